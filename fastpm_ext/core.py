@@ -2,7 +2,7 @@
 
 from .loop.fastpm_step import FastPMStep
 from .solver import Solver
-from .statevector import StateVector
+from .states.vector import StateVector
 from .time.stages import autostages, leapfrog, leapfrog_with_lpt
 
 __all__ = ["FastPMStep", "Solver", "StateVector", "autostages", "leapfrog", "leapfrog_with_lpt"]

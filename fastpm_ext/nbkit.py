@@ -1,5 +1,5 @@
 """The name of `fastpm.nbkit`."""
 
-from .catalog import FastPMCatalogSource
+from .dropin.catalog_source import FastPMCatalogSource
 
 __all__ = ["FastPMCatalogSource"]

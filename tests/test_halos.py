@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from fastpm_ext import StateVector, analysis, find_halos
-from fastpm_ext.analysis.groups.linking import Region, link
+from fastpm_ext.halos.linking import Region, link
 
 
 def loose_state(X, box, seed=0):

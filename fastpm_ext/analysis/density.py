@@ -40,7 +40,7 @@ class DensityMeter:
             modes /= len(shifts)
             modes += total
             total = modes
-        total[np.ix_(*(m.reshape(-1) == 0 for m in grid.modes))] = 0
+        total[grid.mean_mode] = 0
         return total
 
 

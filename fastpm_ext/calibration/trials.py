@@ -12,7 +12,7 @@ from ..analysis.spectra import default_k_max
 from ..initial.linear import Power
 from ..parallel.mpi import together
 from ..solver import Solver
-from ..statevector import StateVector
+from ..states.vector import StateVector
 from ..steppers import Stepper
 from ..time.stages import same_time
 

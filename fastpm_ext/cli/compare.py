@@ -17,7 +17,7 @@ from ..io.record import provenance
 from ..io.tables import write_table
 from ..parallel.memory import require_memory
 from ..parallel.mpi import Comm, together
-from ..statevector import StateVector
+from ..states.vector import StateVector
 from ..steppers import get_stepper
 from ..steppers.schedule import Schedule
 from ..support.checks import positive

@@ -16,7 +16,7 @@ from ..gravity.heating import growth_of_first_halos, heating_doubt
 from ..gravity.options import ForceOptions
 from ..gravity.pairs.split import choose_split
 from ..gravity.soundness import lattice_doubt
-from ..halos import linking_reach
+from ..halos.finder import linking_reach
 from ..io.description import Description
 from ..lightcone import Lightcone
 from ..lightcone.products import Forecast

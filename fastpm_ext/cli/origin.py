@@ -12,7 +12,8 @@ from ..initial.nongaussian import potential_power, primordial_parameters
 from ..io.field_reader import FieldFile, open_field
 from ..parallel.mpi import together
 from ..solver import Solver
-from ..statevector import StateVector, state_from_file
+from ..states.reading import state_from_file
+from ..states.vector import StateVector
 from .universe import Universe, class_errors
 
 if TYPE_CHECKING:

@@ -10,13 +10,13 @@ from pmesh.pm import ComplexField
 
 from ..analysis import Multipoles, density_modes, multipoles, power_spectrum
 from ..analysis.poles import Tracers
-from ..halos import HaloTable, halo_table
+from ..halos.finder import HaloTable, halo_table
 from ..io.catalogs import write_catalog
 from ..io.field_writer import SUFFIXES, write_field
 from ..io.record import provenance
 from ..io.tables import write_table
 from ..lightcone.stores import SUMMARY
-from ..statevector import StateVector
+from ..states.vector import StateVector
 from .job import Job
 
 PATTERNS = ("snapshot-z*", "power-z*.txt", "halos-z*", "*multipoles-z*.txt", "density-z*", "lightcone/*")

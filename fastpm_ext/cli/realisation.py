@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..io.checkpoint import read_checkpoint
 from ..lightcone import Lightcone
-from ..statevector import StateVector
+from ..states.vector import StateVector
 from ..support.progress import Progress
 from ..time.stages import same_time
 from .folder import RunFolder

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..parallel.jit import read_only
 from ..parallel.mpi import share
 from ..parallel.threads import in_chunks, on_threads, over_range
 from ..space.fourier import STENCILS
@@ -82,12 +83,11 @@ class TunedEngine(Engine):
         return PoissonSolver(self._mesh, self._green)
 
     def _route(self, Q: np.ndarray, S: np.ndarray) -> list[Batch]:
-        # One type for Q, whether or not the user's is writable, means one compilation.
-        Q, S = _read_only(Q.reshape(-1)), S.reshape(-1)
+        Q, S = read_only(Q), S.reshape(-1)
         self._sorted = self._router.needs_sorting(Q, S)
         if not self._sorted:
             return [(Q, S)]
-        return [(_read_only(positions), S[:0]) for positions in self._router.sort(Q, S)]
+        return [(read_only(positions), S[:0]) for positions in self._router.sort(Q, S)]
 
     @staticmethod
     def _writable(positions: np.ndarray) -> np.ndarray:
@@ -165,9 +165,3 @@ class TunedEngine(Engine):
             self._mesh.interior[...] = grid.inverse(self._spectrum, [grid.derivative(axis)])
             force[:, axis] = self._sample(Q, S, self._shift)
         return force
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    view = array.view()
-    view.flags.writeable = False
-    return view

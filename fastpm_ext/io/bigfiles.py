@@ -10,7 +10,7 @@ from typing import Any
 import bigfile
 import numpy as np
 
-from ..parallel.mpi import Comm, together
+from ..parallel.mpi import Comm, offset_and_total, together
 from .contents import Contents, Piece
 from .record import from_attributes
 
@@ -122,12 +122,12 @@ def write(
                     header.attrs[name] = value
             for name, compute in blocks.items():
                 values = compute()
-                counts = comm.allgather(len(values))
+                offset, total = offset_and_total(comm, len(values))
                 row = np.dtype((values.dtype, values.shape[1:]))
-                files = max(-(-sum(counts) // _ROWS_PER_FILE), 1)
-                with file.create(name, row, sum(counts), files) as block, together(comm):
+                files = max(-(-total // _ROWS_PER_FILE), 1)
+                with file.create(name, row, total, files) as block, together(comm):
                     if len(values):
-                        block.write(sum(counts[: comm.rank]), values)
+                        block.write(offset, values)
                 del values
     except bigfile.Error as error:
         raise OSError(f"Writing failed: {error}. Check the space left on the disk.") from None

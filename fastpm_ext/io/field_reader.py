@@ -43,7 +43,7 @@ class FieldFile:
         if not self.is_fourier:
             field = pm.create("complex", value=grid.forward(field.value))
             field.value *= np.sqrt(pm.Nmesh.prod()) if self.kind == "noise" else 1
-        field.value[np.ix_(*(m.reshape(-1) == 0 for m in grid.modes))] = 0
+        field.value[grid.mean_mode] = 0
         if self.kind == "noise":
             variance = pm.comm.allreduce((grid.multiplicity * np.abs(field.value) ** 2).sum()) / (pm.Nmesh.prod() - 1)
             if abs(variance - 1) > 0.05 + 8 / np.sqrt(pm.Nmesh.prod()):

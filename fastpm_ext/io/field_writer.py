@@ -31,7 +31,7 @@ def write_field(path: Path, modes: ComplexField, kind: str, form: str, record: M
     pm, grid = modes.pm, Grid(modes.pm)
     if form == "bigfile" and kind != "density":
         field = modes.copy()
-        field.value[np.ix_(*(m.reshape(-1) == 0 for m in grid.modes))] = kind == "linear"  # as FastPM in C has it
+        field.value[grid.mean_mode] = kind == "linear"  # as FastPM in C has it
     else:
         field = pm.create("real", value=grid.inverse(modes.value))
         field.value /= np.sqrt(pm.Nmesh.prod()) if kind == "noise" else 1

@@ -23,7 +23,7 @@ from .stores import FolderStore
 if TYPE_CHECKING:
     from nbodykit.source.catalog import ArrayCatalog
 
-    from ..io.halo_catalog import Halos
+    from ..halos.catalog import Halos
 
 
 class Lightcone:
@@ -114,7 +114,7 @@ class Lightcone:
     @property
     def halos(self) -> "Halos":
         """The columns of `particles`, for the centres of mass, and Length, Mass in M☉/h and VelocityDispersion."""
-        from ..io.halo_catalog import Halos
+        from ..halos.catalog import Halos
 
         store, comm, summary = self._made("halos", "halos=True")
         columns = store.columns("halos", empty_columns("halos", np.dtype(summary["dtype"])))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..parallel.jit import bare_inlined, bare_kernel
+from ..parallel.jit import bare_inlined, bare_kernel, read_only
 from ..parallel.mpi import share
 from ..parallel.threads import on_threads, over_range
 from ..space.path import Ends, Path, cubic, place, slope
@@ -57,8 +57,7 @@ class Step:
 
     def __init__(self, state: State, path: Path, geometry: Geometry, margin: float, threads: int) -> None:
         self._ends, self._geometry, self._margin, self._threads = path.ends, geometry, margin, threads
-        self._Q, self._box = state.Q.reshape(-1).view(), state.BoxSize
-        self._Q.flags.writeable = False  # one type, whatever the user's array is, means one compilation
+        self._Q, self._box = read_only(state.Q), state.BoxSize
         self.start, self.end = (distance(path.background, a) for a in (path.a0, path.a1))
         a = time_of_distance(path.background, path.a0, path.a1)(np.linspace(self.end, self.start, _TABLE + 1))
         a[[0, -1]] = path.a1, path.a0

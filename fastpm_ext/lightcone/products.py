@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..analysis.groups.census import Columns
+from ..halos.census import Columns
 from ..support.checks import positive, whole
 from ..time.background import Background
 from .geometry import Geometry

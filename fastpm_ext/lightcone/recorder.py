@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..analysis.groups.census import Columns
-from ..halos import linking_reach
+from ..halos.census import Columns
+from ..halos.finder import linking_reach
+from ..halos.streaming import ConeGroups
 from ..io.record import header_attributes, in_solar_masses, provenance
 from ..parallel.memory import require_memory
 from ..parallel.mpi import Comm, together
@@ -22,7 +23,6 @@ from ..time.background import Background
 from ..time.stages import same_time
 from .crossings import Crossings, Step
 from .geometry import Geometry, distance, time_of_distance
-from .groups import ConeGroups
 from .maps import OpenShells, covered_pixels, mean_counts
 from .products import THINNEST_SLICE, Products, empty_columns, slice_size
 from .stores import FolderStore, MemoryStore

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.groups.census import Columns
+from ..halos.census import Columns
 from ..io import atomic, bigfiles
 from ..io.catalogs import write_catalog
 from ..io.healpix_maps import read_map, write_maps

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
 
@@ -79,3 +80,10 @@ def inlined(function: Callable, **options: bool) -> Any:
 
 # These neither allocate nor return arrays, so they skip reference counting, which takes most of a short loop's time.
 bare_kernel, bare_inlined = partial(kernel, _nrt=False), partial(inlined, _nrt=False)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A flat view. One type, whatever the user's array is, means one compilation."""
+    view = array.reshape(-1).view()
+    view.flags.writeable = False
+    return view

@@ -53,6 +53,12 @@ def share(total: int, parts: int, part: int) -> tuple[int, int]:
     return total * part // parts, total * (part + 1) // parts
 
 
+def offset_and_total(comm: Comm, count: int) -> tuple[int, int]:
+    """Of the ranks' counts, the sum before this rank and the sum of all. Collective."""
+    counts = comm.allgather(count)
+    return sum(counts[: comm.rank]), sum(counts)
+
+
 def exchange_rows(
     comm: Comm, source: np.ndarray, leaving: tuple, target: np.ndarray, arriving: tuple, width: int = 3
 ) -> None:

@@ -18,7 +18,7 @@ from ..parallel.memory import require_memory
 from ..parallel.mpi import abort_on_uncaught_errors, together
 from ..parallel.threads import thread_count
 from ..space.shapes import SolverState, StepObject
-from ..statevector import StateVector
+from ..states.vector import StateVector
 from ..steppers import Stepper, get_stepper
 from ..support.checks import positive
 from ..time.background import Background

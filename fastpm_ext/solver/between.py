@@ -8,7 +8,7 @@ import numpy as np
 from ..lightcone.recorder import Recorder
 from ..space.derived import Derived
 from ..space.path import Path
-from ..statevector import StateVector
+from ..states.vector import StateVector
 from ..support.checks import positive
 from ..time.background import Background
 from ..time.stages import same_time

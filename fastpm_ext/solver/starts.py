@@ -21,7 +21,7 @@ from ..loop.systems import OwnForce
 from ..parallel.mpi import together
 from ..space.fourier import Grid
 from ..space.lattice import lattice_positions
-from ..statevector import StateVector
+from ..states.vector import StateVector
 from ..steppers import PiIntegrator, Step, Stepper, get_stepper
 from ..steppers.operations import Stage
 from ..steppers.schedule import AT_ZERO, checked_step

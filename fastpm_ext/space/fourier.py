@@ -91,6 +91,11 @@ class Grid:
         """The factors of the transform of the B-spline that spans `support` cells."""
         return [np.sinc(k * h / (2 * np.pi)) ** support for k, h in zip(self.k, self.cell, strict=True)]
 
+    @property
+    def mean_mode(self) -> tuple[np.ndarray, ...]:
+        """The index of k = 0 in a spectrum. It selects nothing on the ranks that lack that mode."""
+        return np.ix_(*(m.reshape(-1) == 0 for m in self.modes))
+
     @cached_property
     def multiplicity(self) -> np.ndarray:
         """How many modes of the full spectrum each stored one stands for."""

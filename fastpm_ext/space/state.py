@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pmesh.pm import ParticleMesh
 
-from ..parallel.mpi import Comm, lone_rank, together
+from ..parallel.mpi import Comm, lone_rank, offset_and_total, together
 from .lattice import Lattice
 from .shapes import Particles, Times
 
@@ -44,9 +44,7 @@ class State:
 
     def recount(self) -> None:
         """Set `csize`, the particles on all ranks, and `offset`, those on the ranks before. Collective."""
-        counts = self.comm.allgather(len(self.Q))
-        self.csize: int = sum(counts)
-        self.offset: int = sum(counts[: self.comm.rank])
+        self.offset, self.csize = offset_and_total(self.comm, len(self.Q))
 
     @property
     def lattice(self) -> Lattice | None:

@@ -6,6 +6,16 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+ROUNDING = 5e-6  # of a number with six digits, as text headers have. float32's is well within it.
+
+
+def alike(first: ArrayLike, second: ArrayLike) -> bool:
+    """Whether lengths or other numbers that are not near 0 are equal but for a file's or a float's rounding."""
+    return bool(np.allclose(first, second, rtol=ROUNDING, atol=0))
+
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> ValueError:
     """The error for a name that is not among the known ones, with the nearest match."""
@@ -39,8 +49,10 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def whole(name: str, value: Any, minimum: int = 1) -> int:
+def whole(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
     is_whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == math.floor(value)
     if isinstance(value, bool) or not is_whole or value < minimum:
         raise ValueError(f"{name} must be a whole number, {minimum} or more, not {value!r}.")
+    if value > maximum:
+        raise ValueError(f"{name} can be at most {maximum:,}, not {value!r}. Lower it.")
     return int(value)

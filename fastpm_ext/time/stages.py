@@ -7,7 +7,7 @@ from itertools import groupby, pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..support.checks import finite, one_of, positive, whole
+from ..support.checks import ROUNDING, finite, one_of, positive, whole
 from .background import Background
 
 SPACINGS = ("D", "a", "log", "superconformal")
@@ -16,8 +16,8 @@ Stepping = ArrayLike | Iterable[float] | Iterable[Action]
 
 
 def same_time(a: float, b: float) -> bool:
-    """Equal but for the rounding of 1/(1 + z) or of a float32 header."""
-    return math.isclose(a, b, rel_tol=1e-7)
+    """Equal but for the rounding of 1/(1 + z) or of a file's header."""
+    return math.isclose(a, b, rel_tol=ROUNDING)
 
 
 def checked_stages(stages: Stepping, may_decrease: bool = False) -> np.ndarray:

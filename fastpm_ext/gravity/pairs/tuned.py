@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from pmesh.pm import ParticleMesh
 
+from ...parallel.jit import read_only
 from ...parallel.threads import in_chunks
 from ..engine import NOT_FINITE
 from . import trees
@@ -46,12 +47,10 @@ class TunedPairs:
     def _sum(
         self, Q: np.ndarray, S: np.ndarray, strength: float, idle: np.ndarray | None, is_energy: bool
     ) -> np.ndarray:
-        size, Q, S = Q.size, Q.reshape(-1).view(), S.reshape(-1)
-        Q.flags.writeable = False  # one type, whatever the user's array is, means one compilation
+        size, Q, S = Q.size, read_only(Q), S.reshape(-1)
         if self._comm.size > 1:
             received = self._columns.fetch(Q, S)
-            Q, S = received.view(), S[:0]
-            Q.flags.writeable = False
+            Q, S = read_only(received), S[:0]
         cells = sort_into_cells(Q, S, self._columns.grid, self._keep, _lender(idle), self._threads)
         if self._comm.allreduce(cells is None, MPI.LOR):
             raise ValueError(NOT_FINITE)

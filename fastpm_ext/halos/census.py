@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...gravity.engine import NOT_FINITE
-from ...parallel.jit import bare_kernel
-from ...parallel.mpi import Comm, together
-from ...parallel.shipment import Shipment
-from ...parallel.threads import over_range, thread_count
-from ...space.state import wrap
+from ..gravity.engine import NOT_FINITE
+from ..parallel.jit import bare_kernel, read_only
+from ..parallel.mpi import Comm, together
+from ..parallel.shipment import Shipment
+from ..parallel.threads import over_range, thread_count
+from ..space.state import wrap
 from .linking import Region, coordinate, link
 from .slabs import link_across_ranks
 
@@ -64,8 +64,7 @@ def _rows_in_catalog(comm: Comm, columns: Columns) -> np.ndarray:
 
 
 def _measure(members: Members, group: np.ndarray, groups: int, box: np.ndarray, threads: int) -> Columns:
-    Q, S, V = (values.reshape(-1).view() for values in members[:3])
-    Q.flags.writeable = False
+    Q, S, V = read_only(members.Q), members.S.reshape(-1), members.V.reshape(-1)
     ID = members.ID.astype(np.uint64, copy=False)
     first, sums = np.full(groups, -1), np.zeros((groups, 14))
     over_range(threads, groups, lambda *span: _add_members(Q, S, V, ID, group, tuple(box), first, sums, *span))

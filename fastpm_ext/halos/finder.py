@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import numpy as np
 
-from .analysis.groups.census import Columns, Members, find_groups
-from .io.record import header_attributes, in_solar_masses
-from .parallel.mpi import together
-from .space.state import State, conform
-from .support.checks import positive, whole
+from ..io.record import header_attributes, in_solar_masses
+from ..parallel.mpi import together
+from ..space.state import State, conform
+from ..support.checks import positive, whole
+from .census import Columns, Members, find_groups
 
 if TYPE_CHECKING:
-    from .io.halo_catalog import Halos
+    from .catalog import Halos
 
 
 class HaloTable(NamedTuple):
@@ -38,7 +38,7 @@ def find_halos(
     linking_length: in mean particle spacings.
     return_labels: also return each of this rank's particles' row in the whole catalog, or -1.
     """
-    from .io.halo_catalog import Halos
+    from .catalog import Halos
 
     table = halo_table(state, linking_length, min_particles, return_labels)
     catalog = Halos.of(table.columns, table.attributes, state.comm, getattr(state, "cosmology", None))

@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
-from ...parallel.mpi import Comm, together
-from ...parallel.shipment import Shipment
+from ..parallel.mpi import Comm, offset_and_total, together
+from ..parallel.shipment import Shipment
 from .linking import Region, link
 
 
@@ -30,7 +30,7 @@ def link_across_ranks(comm: Comm, X: np.ndarray, box: np.ndarray, reach: float, 
         group, groups = link(held, held[:0], padded, reach, 1, threads)
     del held
 
-    names = np.arange(groups, dtype=np.int64) + sum(comm.allgather(groups)[: comm.rank])
+    names = np.arange(groups, dtype=np.int64) + offset_and_total(comm, groups)[0]
     of_tops, of_ghosts = group[at_top], group[count:]
     spreading = True
     while spreading:  # the least name moves up and down by a slab a round

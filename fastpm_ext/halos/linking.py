@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...gravity.engine import NOT_FINITE
-from ...gravity.pairs.cells import cell_of, wrapped
-from ...gravity.pairs.direct import AHEAD, neighbour
-from ...parallel.jit import bare_inlined, bare_kernel, kernel
-from ...parallel.threads import in_chunks, over_range
+from ..gravity.engine import NOT_FINITE
+from ..gravity.pairs.cells import cell_of, wrapped
+from ..gravity.pairs.direct import AHEAD, neighbour
+from ..parallel.jit import bare_inlined, bare_kernel, kernel, read_only
+from ..parallel.threads import in_chunks, over_range
 
 _SHORT_COLUMN = 48
 _CHUNKS_PER_THREAD = 4
@@ -51,8 +51,7 @@ def link(
     nx, ny = (max(int(side / width), 1) for side in box[:2])
     keys, who, starts = np.empty(count, np.int32), np.empty(count, np.int32), np.zeros(nx * ny + 1, np.int32)
     columns = _Columns(np.empty((count, 3), Q.dtype), starts, keys, np.empty_like(keys), (nx, ny), tuple(box), reach)
-    Q, S = Q.reshape(-1).view(), S.reshape(-1)
-    Q.flags.writeable = False  # one type, whatever the user's array is, means one compilation
+    Q, S = read_only(Q), S.reshape(-1)
     if sum(over_range(threads, count, lambda *span: _find_columns(Q, S, columns, float(region.low), *span))):
         raise ValueError(NOT_FINITE)
     _count(keys, starts)

@@ -8,8 +8,8 @@ import numpy as np
 from nbodykit.cosmology import Cosmology
 from nbodykit.source.catalog import ArrayCatalog, HaloCatalog
 
+from ..io.catalogs import write_catalog
 from ..parallel.mpi import Comm
-from .catalogs import write_catalog
 
 
 class Halos(ArrayCatalog):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..analysis.groups.census import Columns, Members, find_groups
-from ..parallel.mpi import Comm
+from ..parallel.mpi import Comm, offset_and_total
+from .census import Columns, Members, find_groups
 
 
 class ConeGroups:
@@ -33,6 +33,6 @@ class ConeGroups:
         waits = np.isin(labels, unfinished) | ((labels < 0) & (depth <= 1.001 * self._least * self._reach))
         self.waiting = {name: values[waits] for name, values in held.items()}
         count = len(columns["Length"])
-        done = ~np.isin(sum(comm.allgather(count)[: comm.rank]) + np.arange(count), unfinished)
+        done = ~np.isin(offset_and_total(comm, count)[0] + np.arange(count), unfinished)
         columns["Position"] += low
         return {name: values[done] for name, values in columns.items()}

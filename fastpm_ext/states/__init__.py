@@ -1,0 +1,1 @@
+"""The state that users hold, and reading one from a file."""
