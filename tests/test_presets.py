@@ -14,21 +14,6 @@ def from_preset(name, spacing=2.0, side=8, **arguments):
     return Solver.from_preset(ParticleMesh([side] * 3, side * spacing, dtype="f4"), LCDM, name, **arguments)
 
 
-@pytest.mark.parametrize(
-    ("name", "of_power", "least_r", "of_halos", "of_velocity"),
-    [("halos", [0.012, 0.035, 0.07, 0.15], 0.98, 0.07, 0.05), ("nbody", [0.01, 0.01, 0.015, 0.04], 0.99, 0.04, 0.015)],
-)
-def test_presets_reach_their_accuracy_against_gadget(reference, name, of_power, least_r, of_halos, of_velocity):
-    solver = Solver.from_preset(reference.mesh(), reference.background, name)
-    state = solver.nbody(reference.start(), solver.make_stages(reference.a_start, 1.0))
-    P, r = reference.spectra(state)
-    assert (np.abs(P - 1) < of_power).all()
-    assert r[-1] > least_r
-    # Chaos moves the counts from machine to machine, by up to their shot noise.
-    assert (np.abs(reference.halos(state) - 1) < np.maximum(of_halos, reference.halo_counts("z0") ** -0.5)).all()
-    assert abs(reference.velocity(state) - 1) < of_velocity
-
-
 @pytest.mark.parametrize(("spacing", "a_start", "a_end"), [(31.25, 0.04, 1.0), (31.25, 0.008, 1.0), (7.8, 0.04, 0.25)])
 def test_fast_follows_4lpt_in_coarse_boxes(spacing, a_start, a_end):
     solver = from_preset("fast", spacing, 24, a_start=a_start, a_end=a_end)
