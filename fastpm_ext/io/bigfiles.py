@@ -1,14 +1,18 @@
 """bigfile, as fastpm, MP-Gadget and nbodykit write it."""
 
+import os
 import re
+import tempfile
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import bigfile
 import numpy as np
+from mpi4py import MPI
 
 from ..parallel.mpi import Comm, offset_and_total, together
 from .contents import Contents, Piece
@@ -18,9 +22,44 @@ _BLOCKS = {"X": ("Position",), "V": ("GadgetVelocity", "Velocity"), "ID": ("ID",
 _ROWS_PER_FILE = 1 << 25
 
 
+class _SharedFile(bigfile.FileMPI):
+    """A FileMPI that each rank may know by another name."""
+
+    def __init__(self, comm: Comm, name: str) -> None:
+        bigfile.FileBase.__init__(self, name)
+        self.comm = comm
+        self.refresh()
+
+
+@contextmanager
+def opened(path: str | os.PathLike, create: bool = False, comm: Comm | None = None) -> Iterator[Any]:
+    """A `bigfile.File` at a path of any characters, or with `comm` a collective `FileMPI`. Writers pass `create`."""
+    with ExitStack() as stack:
+        with together(comm or MPI.COMM_SELF):
+            if create:
+                Path(path).mkdir(parents=True, exist_ok=True)
+            name = os.fspath(path) if _takes(path, create) else stack.enter_context(_link_to(Path(path)))
+        with bigfile.File(name) if comm is None else _SharedFile(comm, name) as file:
+            yield file
+
+
+def _takes(path: str | os.PathLike, create: bool) -> bool:
+    """bigfile spells every path in UTF-8, and makes no block with a blank anywhere in its path."""
+    name = os.fspath(path)
+    return os.fsencode(name) == name.encode(errors="replace") and not (create and re.search("[ \t\n]", name))
+
+
+@contextmanager
+def _link_to(path: Path) -> Iterator[str]:
+    with tempfile.TemporaryDirectory(dir=None if _takes(tempfile.gettempdir(), True) else "/tmp") as folder:
+        link = Path(folder) / "bigfile"
+        link.symlink_to(path.absolute())
+        yield str(link)
+
+
 def read_header(path: Path) -> dict[str, Any]:
     try:
-        with bigfile.File(str(path)) as file:
+        with opened(path) as file:
             attrs = file["Header"].attrs
             return from_attributes({name: attrs[name] for name in attrs}, path)
     except (bigfile.Error, KeyError) as error:
@@ -31,7 +70,7 @@ def block_length(path: Path, name: str) -> int:
     """The rows of a block, once its data files are known to hold them all."""
     folder = path / name
     try:
-        with bigfile.File(str(path)) as file, file[name] as block:
+        with opened(path) as file, file[name] as block:
             rows, needed = block.size, block.size * block.dtype.itemsize
     except (bigfile.Error, KeyError):
         raise ValueError(f"The block {name} of {path} is missing or damaged. Copy the folder again.") from None
@@ -46,7 +85,7 @@ def block_length(path: Path, name: str) -> int:
 
 def read_block(path: Path, name: str, start: int, stop: int) -> np.ndarray:
     try:
-        with bigfile.File(str(path)) as file, file[name] as block:
+        with opened(path) as file, file[name] as block:
             return block[start:stop]
     except bigfile.Error as error:
         raise ValueError(f"The block {name} of {path} is damaged ({error}). Copy the folder again.") from None
@@ -116,7 +155,7 @@ def write(
 ) -> None:
     """Each block is computed just before it is written, so that only one takes memory at a time."""
     try:
-        with bigfile.FileMPI(comm, str(path), create=True) as file:
+        with opened(path, create=True, comm=comm) as file:
             with file.create("Header") as header:
                 for name, value in attributes.items():
                     header.attrs[name] = value
