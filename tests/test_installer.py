@@ -3,17 +3,19 @@ import io
 import os
 import sys
 import tarfile
+import time
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from threading import Thread
+from threading import Barrier, Thread
 
 import pytest
 from helpers import ROOT
 
 sys.path.insert(0, str(ROOT / "tools"))
 
-from stack import system
+import install_stack
+from stack import recipes, system
 from stack.environment import Environment
 from stack.shell import SetupError
 from stack.sources import Source, fetch
@@ -33,6 +35,7 @@ def index(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     yield hashlib.sha256((folder / "thing-1.tar.gz").read_bytes()).hexdigest()
     server.shutdown()
+    server.server_close()
 
 
 def test_sources_come_from_pips_index_and_must_match_their_hash(tmp_path, index):
@@ -82,3 +85,66 @@ def test_only_the_cache_of_an_uninstalled_copy_is_removed(tmp_path):
         path.touch()
         environment.remove_leftovers(package)
     assert os.listdir(tmp_path / "lib/python3/site-packages") == ["installed"]
+
+
+class Rehearsal(Environment):
+    """Notes what set-up asks of it on a machine with two cores, and fails to build `broken`."""
+
+    def __init__(self, prefix, broken):
+        super().__init__(prefix, system.Mpi(prefix / "mpicc", "mpich", bundled=True), prefix / "cache")
+        self.broken, self.started, self.building, self.installed = broken, [], set(), []
+        self.first_two = Barrier(2, timeout=60)
+
+    def begin(self):
+        self._started.touch()
+
+    def install(self, task, *arguments):
+        assert not self.building, f"{task} during a build"
+        self.installed += map(str, arguments)
+
+    def wheel(self, recipe):
+        self.started.append(recipe.name)
+        self.building.add(recipe.name)
+        if recipe.name in ("pfft-python", "halotools"):
+            self.first_two.wait()
+        if recipe.name != self.broken:
+            time.sleep(0.5 if recipe.name == "halotools" else 0.02)  # the extra outlasts the stack
+        self.building.remove(recipe.name)
+        if recipe.name == self.broken:
+            raise SetupError(f"Failed while building {recipe.name}")
+        return Path(f"{recipe.name}.whl")
+
+
+@pytest.fixture
+def rehearse(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    monkeypatch.setattr(system, "require_compilers", lambda: None)
+    monkeypatch.setattr(system, "has_gsl", lambda: True)
+    monkeypatch.setattr(install_stack, "run", lambda *command: "")
+
+    def rehearse(broken=None):
+        environment = Rehearsal(tmp_path, broken)
+        return environment, partial(install_stack.fill, environment, True, False, ["readers", "halotools"])
+
+    return rehearse
+
+
+@pytest.mark.parametrize("gsl", [True, False])
+def test_halotools_builds_beside_the_stack_and_nothing_is_installed_meanwhile(rehearse, monkeypatch, gsl):
+    monkeypatch.setattr(system, "has_gsl", lambda: gsl)
+    environment, fill = rehearse()
+    fill()
+    assert set(environment.started[:2]) == {"pfft-python", "halotools"}
+    wheels = {name.removesuffix(".whl") for name in environment.installed if name.endswith(".whl")}
+    assert wheels == {recipe.name for recipe in recipes.STACK} | ({"Corrfunc"} if gsl else set())
+    assert environment.stamp.exists()
+
+
+@pytest.mark.parametrize(("broken", "is_usable"), [("halotools", True), ("pfft-python", False), ("fastpm", False)])
+def test_a_failed_build_is_told_and_only_an_extras_leaves_a_finished_environment(rehearse, broken, is_usable):
+    environment, fill = rehearse(broken)
+    with pytest.raises(SetupError, match=broken):
+        fill()
+    assert environment.stamp.exists() == ("pmesh.whl" in environment.installed) == is_usable
+    assert environment.started.count(broken) == 1
+    assert not environment.building

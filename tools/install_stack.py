@@ -6,7 +6,7 @@ import hashlib
 import os
 import re
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 if sys.version_info < (3, 11):  # noqa: UP036
@@ -16,14 +16,18 @@ import tomllib
 
 from stack import recipes, system
 from stack.environment import Environment
+from stack.recipes import Recipe
 from stack.shell import SetupError, run, say
 
 CHECKOUT = Path(__file__).resolve().parent.parent
 PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
-BUILD_TOOLS = ("setuptools>=77", "wheel", "cython")
+BUILD_TOOLS = ("setuptools>=77", "wheel", "cython>=3.1")
 # nbodykit goes in without its dependencies, because pip would insist on Corrfunc.
 NBODYKIT = "nbodykit==0.3.16"
 NBODYKIT_NEEDS = ("astropy", "cachey", "dask[array]", "mcfit", "numexpr", "pandas", "six", "sympy")
+CORRFUNC_NEEDS = ("future", "wurlitzer")
+# Whatever links to MPI is put in afresh, since the environment may have been filled for another one.
+AFRESH = ("--no-deps", "--force-reinstall")
 WITHOUT_CORRFUNC = (
     "going on without Corrfunc, which needs GSL. nbodykit's pair counts and two-point correlation functions "
     "will not run; all of fastpm_ext will. Give pip --no-deps when you install fastpm_ext in this "
@@ -38,51 +42,70 @@ def ready_made_requirements(develop: bool) -> list[str]:
 
 
 def fingerprint(environment: Environment, develop: bool) -> str:
-    inputs = [CHECKOUT / "pyproject.toml", *sorted((CHECKOUT / "tools").rglob("*.py"))]
+    inputs = [CHECKOUT / "pyproject.toml", Path(__file__), *sorted((CHECKOUT / "tools/stack").glob("*.py"))]
     facts = (environment.prefix, environment.mpi.identity, system.has_gsl(), develop and CHECKOUT)
     return hashlib.sha256(repr(facts).encode() + b"".join(path.read_bytes() for path in inputs)).hexdigest()
 
 
-def fill(environment: Environment, develop: bool, install_gsl: bool) -> None:
-    system.require_compilers()
-    environment.begin()
+def install_ready_made(environment: Environment, develop: bool) -> None:
     mpi = environment.mpi
     say("no MPI on PATH: using the MPICH wheel" if mpi.bundled else f"using your MPI, {mpi.compiler}")
-    ready_made = [*BUILD_TOOLS, *NBODYKIT_NEEDS, *ready_made_requirements(develop)]
+    ready_made = [*BUILD_TOOLS, *NBODYKIT_NEEDS, *CORRFUNC_NEEDS, *ready_made_requirements(develop)]
     if mpi.bundled:
         ready_made.append(system.MPICH_WHEEL)
     else:
         environment.remove_bundled_mpi()
     environment.install("installing NumPy, SciPy, numba and other ready-made packages", *ready_made)
-    # Whatever links to MPI is put in afresh, since the environment may have been filled for another one.
-    replace = ("--no-deps", "--force-reinstall")
     mpi4py = f"mpi4py=={recipes.MPI4PY.version}" if mpi.bundled else environment.wheel(recipes.MPI4PY)
-    environment.install("installing mpi4py", *replace, mpi4py)
+    environment.install("installing mpi4py", *AFRESH, mpi4py)
 
+
+def build_side_by_side(
+    environment: Environment, needed: list[Recipe], optional: list[Recipe]
+) -> dict[Recipe, Future[Path]]:
+    """Returns when all have ended. They import from the environment, so nothing may be installed there meanwhile."""
+    # With the short builds last, the cores finish together.
+    queue = sorted([*needed, *optional], key=lambda recipe: -recipe.seconds)
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        builds = [pool.submit(environment.wheel, recipe) for recipe in recipes.STACK]
-        if system.ensure_gsl() if install_gsl else system.has_gsl():
-            builds.append(pool.submit(environment.wheel, recipes.CORRFUNC))
-            environment.install("installing Corrfunc's dependencies", "future", "wurlitzer")
-        else:
-            say(WITHOUT_CORRFUNC)
+        builds = {recipe: pool.submit(environment.wheel, recipe) for recipe in queue}
         try:
-            wheels = [build.result() for build in builds]
-        finally:
+            for recipe in needed:
+                builds[recipe].result()
+        except BaseException:
             pool.shutdown(cancel_futures=True)
-    environment.install("installing the compiled packages and nbodykit", *replace, *wheels, NBODYKIT)
+            raise
+    return builds
+
+
+def fill(environment: Environment, develop: bool, install_gsl: bool, extras: list[str]) -> None:
+    """Install the stack, and leave the wheels of `extras` in the cache."""
+    system.require_compilers()
+    environment.begin()
+    with ThreadPoolExecutor(1) as beside:
+        gsl = beside.submit(system.ensure_gsl if install_gsl else system.has_gsl)
+        install_ready_made(environment, develop)
+    needed = list(recipes.STACK)
+    if gsl.result():
+        needed.append(recipes.CORRFUNC)
+    else:
+        say(WITHOUT_CORRFUNC)
+    optional = [recipe for name, recipe in recipes.EXTRAS.items() if name in extras]
+    builds = build_side_by_side(environment, needed, optional)
+    wheels = [builds[recipe].result() for recipe in needed]
+    environment.install("installing the compiled packages and nbodykit", *AFRESH, *wheels, NBODYKIT)
     if develop:
         environment.install("installing fastpm_ext", "--no-deps", "--no-build-isolation", "-e", CHECKOUT)
         environment.remove_leftovers("fastpm_ext")
     run("checking the imports", environment.python, "-c", "import nbodykit.lab, fastpm.core, ducc0, numba")
     environment.finish(fingerprint(environment, develop))
+    for recipe in optional:
+        builds[recipe].result()  # an extra's failure is told only now, so that it leaves a working environment
 
 
 def add_extra(environment: Environment, name: str) -> None:
     wanted: list[str | Path] = [*PROJECT["optional-dependencies"][name]]
-    if name == "halotools":
-        environment.install("installing halotools' build tools", *recipes.HALOTOOLS_NEEDS)
-        wanted = [environment.wheel(recipes.HALOTOOLS)]
+    if name in recipes.EXTRAS:
+        wanted = [environment.wheel(recipes.EXTRAS[name])]
     # Naming NumPy keeps pip from replacing the one that the stack was compiled for.
     numpy = [line for line in PROJECT["dependencies"] if line.startswith("numpy")]
     environment.install(f"installing {name}", *wanted, *numpy)
@@ -122,7 +145,7 @@ def main() -> None:
                 say("waiting for another set-up that uses the same cache")
                 fcntl.flock(lock, fcntl.LOCK_EX)
             if not is_current(environment.stamp):
-                fill(environment, options.develop, not options.no_system_packages)
+                fill(environment, options.develop, not options.no_system_packages, options.extras)
             for name in options.extras:
                 if not is_current(environment.extra_stamp(name)):
                     add_extra(environment, name)

@@ -85,9 +85,15 @@ class Environment:
             what: str | Path = f"{recipe.name}=={recipe.version}"
             if recipe.prepare:
                 what = recipe.prepare(lambda s: fetch(s, self.cache / "sources", self.python), scratch)
+            variables = self._variables()
+            if recipe.tools:
+                # They plug into setuptools, so inside the environment they would take part in the other builds.
+                self.install(f"fetching the tools for {recipe.name}", "--target", scratch / "tools", *recipe.tools)
+                paths = [str(scratch / "tools"), variables.get("PYTHONPATH")]
+                variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
             # pip's own cache would hand back a wheel linked to another MPI.
             options = ["--no-deps", "--no-build-isolation", "--no-cache-dir", "--no-binary", recipe.name]
-            run(task, self.python, "-m", "pip", "wheel", *options, "-w", scratch, what, env=self._variables())
+            run(task, self.python, "-m", "pip", "wheel", *options, "-w", scratch, what, env=variables)
             built = next(scratch.glob("*.whl"))
             folder.mkdir(parents=True, exist_ok=True)
             Path(shutil.copy(built, folder / "partial")).replace(folder / built.name)

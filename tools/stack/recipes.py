@@ -1,4 +1,4 @@
-"""The packages that are compiled here, and the repairs that let two of them build offline."""
+"""The packages that are compiled here, and the changes that let them build offline, or sooner."""
 
 import platform
 import tarfile
@@ -33,14 +33,21 @@ CLASS_CARRIER = Source(
     "classy-3.3.1.0.tar.gz",
     "ec2e9c31f9ab7d75be609e88b57fa92ab8a1e2bbf5c89ca61288d4b6e61e0bc5",
 )
+HALOTOOLS_SOURCE = Source(
+    "halotools",
+    "halotools-0.9.5.tar.gz",
+    "4407b1929be179012454d24cc755bc13328595a34e2dfb779d7a50225c73adb5",
+)
 
 
 @dataclass(frozen=True)
 class Recipe:
     name: str
     version: str
+    seconds: int  # roughly what it takes on one core; the longest builds start first
     links_mpi: bool = False
     prepare: Callable[[Fetch, Path], Path] | None = None
+    tools: tuple[str, ...] = ()  # what this build alone needs
     revision: int = 1  # raise it when `prepare` changes, so that cached wheels are rebuilt
 
 
@@ -81,17 +88,31 @@ def _prepare_classylss(fetch: Fetch, scratch: Path) -> Path:
     return tree
 
 
-MPI4PY = Recipe("mpi4py", "4.1.1", links_mpi=True)
-CORRFUNC = Recipe("Corrfunc", "2.5.3")
-HALOTOOLS = Recipe("halotools", "0.9.5")
-HALOTOOLS_NEEDS = ("setuptools_scm", "extension-helpers")
-# Longest first, since they build side by side.
+def _prepare_halotools(fetch: Fetch, scratch: Path) -> Path:
+    """Each of its 45 modules would compile its own copy of Cython's memory views. Sharing one builds sooner."""
+    tree = _unpack(fetch(HALOTOOLS_SOURCE), scratch)
+    imports = "from Cython.Build import cythonize\nfrom setuptools import Extension, setup"
+    modules = '[*get_extensions(), Extension("halotools._cyutility", ["halotools/_cyutility.c"])]'
+    shared = f'ext_modules=cythonize({modules}, shared_utility_qualified_name="halotools._cyutility")'
+    _replace(tree / "setup.py", "from setuptools import setup", imports)
+    _replace(tree / "setup.py", "ext_modules=get_extensions()", shared)
+    return tree
+
+
+MPI4PY = Recipe("mpi4py", "4.1.1", 120, links_mpi=True)
+CORRFUNC = Recipe("Corrfunc", "2.5.3", 110)
 STACK = (
-    Recipe("pfft-python", "0.1.24", links_mpi=True, prepare=_prepare_pfft),
-    Recipe("classylss", "0.3.1", prepare=_prepare_classylss),
-    Recipe("pmesh", "0.1.59"),
-    Recipe("kdcount", "0.3.30"),
-    Recipe("mpsort", "0.1.19", links_mpi=True),
-    Recipe("bigfile", "0.1.52"),
-    Recipe("fastpm", "0.0.10"),
+    Recipe("pfft-python", "0.1.24", 350, links_mpi=True, prepare=_prepare_pfft),
+    Recipe("classylss", "0.3.1", 120, prepare=_prepare_classylss),
+    Recipe("pmesh", "0.1.59", 60),
+    Recipe("bigfile", "0.1.52", 35),
+    Recipe("kdcount", "0.3.30", 25),
+    Recipe("mpsort", "0.1.19", 20, links_mpi=True),
+    Recipe("fastpm", "0.0.10", 5),
 )
+# The extras that have to be compiled.
+EXTRAS = {
+    "halotools": Recipe(
+        "halotools", "0.9.5", 160, prepare=_prepare_halotools, tools=("setuptools_scm", "extension-helpers"), revision=2
+    ),
+}
