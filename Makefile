@@ -5,7 +5,7 @@ WITH ?=
 BIN := $(abspath $(VENV))/bin
 RUN := PATH="$(BIN):$$PATH"
 
-.PHONY: setup demo test lint bench
+.PHONY: setup demo test lint reference bench
 
 setup:
 	@$(PYTHON) tools/install_stack.py --env "$(VENV)" --develop $(addprefix --with ,$(WITH))
@@ -23,6 +23,9 @@ lint: setup
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(RUN) lint-imports
+
+reference: setup
+	$(RUN) python tools/write_reference.py
 
 bench: setup
 	$(RUN) python benchmarks/run.py

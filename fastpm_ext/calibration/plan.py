@@ -61,6 +61,7 @@ class Plan(PiIntegrator):
         )
 
     def review(self, setup: Mapping[str, Any]) -> None:
+        """Warn if the resolution, force or background of a run differs by over 1% from those that were fitted."""
         changes = [
             f"{name} is {setup[name]!r}, not {fitted!r}"
             for name, fitted in (_BEFORE_PAIRS | self.setup if self.setup else {}).items()
@@ -85,6 +86,7 @@ class Plan(PiIntegrator):
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Plan":
+        """Read a plan that `save` wrote."""
         try:
             content = json.loads(read_text(path, "plan"))
         except json.JSONDecodeError as error:

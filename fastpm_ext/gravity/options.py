@@ -64,6 +64,7 @@ class ForceOptions:
 
     @property
     def needs_lattice(self) -> bool:
+        """Whether the force follows the particle sheet, and so needs one particle from each node of a lattice."""
         return self.resample > 1 or self.dealias
 
     @property

@@ -22,6 +22,7 @@ class SheetForce:
         positive("BoxSize", self.BoxSize)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The force -∇φ on the sheets at `x`, in the shape of `x`."""
         inside = _in_box(x, self.BoxSize)
         order = np.argsort(inside, kind="stable")
         ordered = inside[order]
@@ -56,6 +57,7 @@ class MeshForce1D:
         positive("BoxSize", self.BoxSize)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The force -∇φ on the particles at `x`, in the shape of `x`."""
         size, cell = self.Nmesh, self.BoxSize / self.Nmesh
         fraction, node = np.modf(_in_box(x, self.BoxSize) / cell)
         left, right = node.astype(int) % size, (node.astype(int) + 1) % size

@@ -10,7 +10,11 @@ from .operations import Operation
 
 
 class Step:
-    """One step from `a0` to `a1`, with D and F at its ends and at its midpoint in D."""
+    """One step from `a0` to `a1`, with the quantities that a stepper's coefficients are built from.
+
+    D0, D1: the growth factor at its ends. `dD` is their difference, and `D_mid` their mean.
+    F0, F1: a³ H dD/da at its ends, the canonical momentum of a unit growing mode.
+    """
 
     def __init__(self, background: Background, a0: float, a1: float) -> None:
         self.background, self.a0, self.a1 = background, float(a0), float(a1)
@@ -21,6 +25,7 @@ class Step:
 
     @cached_property
     def a_mid(self) -> float:
+        """The scale factor at the step's midpoint in D."""
         return float(self.background.a_of_D(self.D_mid))
 
     def friction(self, a: float) -> float:
@@ -44,7 +49,13 @@ class Step:
 
 @dataclass(frozen=True)
 class Stepper:
-    """An integration scheme: the operations of one step, and what it claims about itself."""
+    """An integration scheme: the operations of one step, and what it claims about itself.
+
+    operations: a function from a `Step` to its list of `Drift`, `Force` and `Kick`.
+    order: of convergence, before shells cross.
+    zeldovich_consistent: it follows linear growth exactly, with steps of any length.
+    time_symmetric: its step from a1 to a0 undoes that from a0 to a1.
+    """
 
     name: str
     operations: Callable[[Step], Sequence[Operation]]
@@ -53,7 +64,7 @@ class Stepper:
     forces_per_step: int = 1
     symplectic: bool = False
     zeldovich_consistent: bool = False
-    time_symmetric: bool = False  # its step from a1 to a0 undoes that from a0 to a1
+    time_symmetric: bool = False
 
     def review(self, setup: Mapping[str, Any]) -> None:
         """Called before a run with its resolution, force and background; a tuned stepper may warn."""

@@ -25,6 +25,7 @@ class PiIntegrator(Stepper):
         self.p = p
 
     def q(self, step: Step) -> float:
+        """The force's weight in the kick, (1 - p)/(1.5 Ω_m D_mid), which leaves a growing mode unchanged."""
         return (1 - self.p(step)) / step.zeldovich_force(step.D_mid)
 
     def _step(self, step: Step) -> list[Operation]:
