@@ -66,7 +66,7 @@ results = {label: row(label, *run) for label, run in runs.items()}
 print(f"ten steps of fastpm: {unit:.2f} s; the reference's halos:", *map(reference.halo_counts, ("z0", "z1")))
 show("z = 0", [cells for _, cells in results.values()])
 
-a = reference.snapshot("z1").a["S"]
+a = reference.summary("z1").a
 earlier = {"fastpm, 10 steps": with_fastpm(10, a)} | {name: with_preset(name, a) for name in ("fast", "halos", "nbody")}
 show("z = 1", [row(label, *run, "z1")[1] for label, run in earlier.items()])
 if "--steppers" in sys.argv:

@@ -1,7 +1,7 @@
-"""A Gadget-4 run to compare with, and the statistics of the comparison. Its files are not part of this project."""
+"""A Gadget-4 run to compare with, and the statistics of the comparison. tests/gadget holds tables of it."""
 
 import argparse
-import sys
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
@@ -11,57 +11,113 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from fastpm_ext import Background, analysis, read_snapshot
+from fastpm_ext import Background, Solver, StateVector, analysis, read_power, read_snapshot
 
-DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared/nbody"
-WAVENUMBERS, HALO_SIZES = (0.5, 1.0, 1.5, 2.5), (20, 50, 100)
+TABLES = Path(__file__).resolve().parents[1] / "tests/gadget"
+SIDE, SIZE, SEED, A_START = 64, 125.0, 2718, 0.04
+COSMOLOGY = {"Omega_m": 0.3175, "h": 0.6711}
+SNAPSHOTS, WAVENUMBERS, HALO_SIZES = ("z0", "z1"), (0.5, 1.0, 1.5, 2.5), (20, 50, 100)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a comparison needs of one snapshot. `modes` has each shell's modes, or a sample of them, in any unit."""
+
+    a: float
+    velocity: float
+    halos: np.ndarray
+    power: np.ndarray
+    modes: list[np.ndarray]
+
+    @classmethod
+    def of(cls, state):
+        modes = shell_modes(state)
+        return cls(state.a["S"], rms_velocity(state), halo_counts(state), mean_power(modes), modes)
+
+    @classmethod
+    def read(cls, folder, name):
+        (a, velocity, *halos), (_, power, kept) = (
+            np.loadtxt(folder / f"{table}-{name}.txt", unpack=True) for table in ("counts", "power")
+        )
+        modes = np.loadtxt(folder / f"modes-{name}.txt") @ [1, 1j]
+        return cls(a, velocity, np.array(halos, int), power, np.split(modes, kept.cumsum()[:-1].astype(int)))
 
 
 class Reference:
-    """The folder holds start.hdf5, z1.hdf5 and z0.hdf5 of one run."""
+    """The run as its tables give it, or in full from a folder with start.hdf5, z1.hdf5 and z0.hdf5."""
 
-    def __init__(self, folder=DEFAULT_FOLDER):
-        self.folder = folder
-        first = self.start()
-        self.a_start, self.size, self.side = first.a["S"], first.BoxSize[0], round(first.csize ** (1 / 3))
-        self.background = Background.from_parameters(first.header["cosmology"])
-        self.snapshot = cache(lambda name: read_snapshot(folder / f"{name}.hdf5"))
-        self._modes = cache(lambda name: analysis.density_modes(self.snapshot(name), 2 * self.side).value)
-        self.halo_counts = cache(lambda name: halo_counts(self.snapshot(name)))
+    a_start = A_START
+
+    def __init__(self, snapshots=None):
+        self.background = Background.from_parameters(COSMOLOGY)
+        if snapshots is None:
+            self._start = cache(self._draw_start)
+            self.summary = cache(lambda name: Summary.read(TABLES, name))
+        else:
+            self._start = cache(lambda: read_snapshot(snapshots / "start.hdf5"))
+            self.summary = cache(lambda name: Summary.of(read_snapshot(snapshots / f"{name}.hdf5")))
 
     @classmethod
     def from_flags(cls, description):
         parser = argparse.ArgumentParser(description=description)
-        parser.add_argument("--reference", type=Path, default=DEFAULT_FOLDER, help="the folder of the N-body run")
-        folder = parser.parse_known_args()[0].reference
-        if not folder.is_dir():
-            print(f"skipped: there is no N-body run in {folder}")
-            sys.exit(0)
-        return cls(folder)
+        parser.add_argument("--reference", type=Path, help="the folder of the run's snapshots, in place of its tables")
+        return cls(parser.parse_known_args()[0].reference)
 
     def mesh(self):
-        return ParticleMesh([self.side] * 3, self.size, dtype="f4")
+        return ParticleMesh([SIDE] * 3, SIZE, dtype="f4")
 
     def start(self):
-        return read_snapshot(self.folder / "start.hdf5")
+        return self._start().copy()
 
     def spectra(self, state, name="z0"):
-        """P/P_ref and r at WAVENUMBERS, in shells 0.1 h/Mpc or 12% of k wide, whichever is more."""
-        ours, theirs = analysis.density_modes(state, 2 * self.side).value, self._modes(name)
-        m = np.fft.fftfreq(2 * self.side, self.size / (4 * np.pi * self.side))
-        k = np.sqrt(m[:, None, None] ** 2 + m[:, None] ** 2 + m[: self.side + 1] ** 2)
-        shells = [np.abs(k - centre) < max(0.05, 0.06 * centre) for centre in WAVENUMBERS]
-        own, other, cross = (
-            np.array([np.vdot(a[shell].astype(complex), b[shell]).real for shell in shells])
-            for a, b in ((ours, ours), (theirs, theirs), (ours, theirs))
-        )
-        return own / other, cross / np.sqrt(own * other)
+        """P/P_ref and r at WAVENUMBERS. P is of whole shells, and r of the modes that the reference has."""
+        ours, theirs = shell_modes(state), self.summary(name)
+        r = [correlation(sample(a, len(b)), b) for a, b in zip(ours, theirs.modes, strict=True)]
+        return mean_power(ours) / theirs.power, np.array(r)
+
+    def halo_counts(self, name):
+        return self.summary(name).halos
 
     def halos(self, state, name="z0"):
         return halo_counts(state) / self.halo_counts(name)
 
     def velocity(self, state, name="z0"):
-        return np.sqrt(np.square(state.V).mean(dtype=float) / np.square(self.snapshot(name).V).mean(dtype=float))
+        return rms_velocity(state) / self.summary(name).velocity
+
+    def _draw_start(self):
+        solver = Solver(self.mesh(), self.background)
+        linear = solver.linear(solver.whitenoise(SEED, unitary=True), read_power(TABLES / "linear.txt"))
+        drawn = solver.lpt(linear, None, A_START, order=3)
+        # Gadget-4 was given positions and velocities alone, so no solver gets to know more.
+        state = StateVector(None, drawn.wrapped_positions(), BoxSize=drawn.BoxSize, comm=drawn.comm)
+        state.P = drawn.P
+        state.a.update(S=A_START, P=A_START)
+        return state
+
+
+def shell_modes(state):
+    """δ(k) about each of WAVENUMBERS, in shells 0.1 h/Mpc or 12% of k wide, whichever is more."""
+    modes = analysis.density_modes(state, 2 * SIDE).value
+    m = np.fft.fftfreq(2 * SIDE, SIZE / (4 * np.pi * SIDE))
+    k = np.sqrt(m[:, None, None] ** 2 + m[:, None] ** 2 + m[: SIDE + 1] ** 2)
+    return [modes[np.abs(k - centre) < max(0.05, 0.06 * centre)].astype(complex) for centre in WAVENUMBERS]
+
+
+def sample(modes, count):
+    """So many modes, evenly spread through a shell. Unlike a random choice, no release of NumPy can change it."""
+    return modes[np.arange(count) * len(modes) // count]
+
+
+def mean_power(shells):
+    return np.array([SIZE**3 * np.vdot(modes, modes).real / len(modes) for modes in shells])
+
+
+def correlation(a, b):
+    return np.vdot(a, b).real / (np.linalg.norm(a) * np.linalg.norm(b))
+
+
+def rms_velocity(state):
+    return np.sqrt(3 * np.square(state.V).mean(dtype=float))
 
 
 def halo_counts(state):
