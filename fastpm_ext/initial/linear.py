@@ -11,6 +11,7 @@ from pmesh.pm import ComplexField, Field, ParticleMesh
 from ..parallel.mpi import together
 from ..space.fourier import Grid
 from ..space.state import as_finite_floats
+from ..support.checks import alike
 
 Power = Callable[[np.ndarray], ArrayLike]
 
@@ -18,20 +19,26 @@ Power = Callable[[np.ndarray], ArrayLike]
 class MeshSource(Protocol):
     """nbodykit's meshes."""
 
-    def to_field(self, mode: str) -> Field: ...
+    def to_field(self, mode: str) -> Field:
+        """The mesh as a "real" or a "complex" field."""
 
 
 FieldLike: TypeAlias = Field | MeshSource | ArrayLike
 
 
 def as_modes(name: str, field: FieldLike, pm: ParticleMesh) -> ComplexField:
-    """The finite Fourier modes of a pmesh field, an nbodykit mesh, or the whole real field as an array."""
+    """The finite Fourier modes of a pmesh field, an nbodykit mesh, or the whole real field as an array.
+
+    They may be the caller's own, so they must not be changed.
+    """
     if hasattr(field, "to_field"):
         field = field.to_field(mode="complex")
     with together(pm.comm):
         if isinstance(field, Field):
-            if field.ndim != pm.ndim or not np.allclose(field.BoxSize, pm.BoxSize, rtol=1e-6):
-                raise ValueError(f"{name} fills a box of {field.BoxSize}, but the solver's is {pm.BoxSize}.")
+            if field.ndim != pm.ndim or not alike(field.BoxSize, pm.BoxSize):
+                raise ValueError(
+                    f"{name} fills a box of {field.BoxSize}, but the solver's is {pm.BoxSize}. Match them."
+                )
             if not np.isfinite(field.value).all():
                 raise ValueError(f"{name} holds NaN or infinity. All its values must be finite.")
         else:

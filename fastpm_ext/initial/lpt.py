@@ -10,6 +10,8 @@ from ..space.lattice import Lattice
 from ..time.background import Background
 from .recursion import Term
 
+MOST_ORDER = 50  # of LPT; real runs stop near 5
+
 
 def growth_factors(
     background: Background, a: float, a_linear: float, terms: int, spectral: bool

@@ -1,18 +1,19 @@
 """White noise and linear fields from bigfile, grafic or NumPy files."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import bigfile
 import numpy as np
 from pmesh.pm import ComplexField, ParticleMesh
 
 from ..parallel.mpi import together
 from ..space.fourier import Grid
+from ..support.checks import alike
 from . import bigfiles
+from .field_checks import noise_factor, odd_mean, why_not_noise
+from .field_statement import DESCRIPTIONS, KIND_OF_BLOCK, Statement, of_block, of_record, record_beside
 from .grafic import open_grafic
-from .record import check_version
 
 # FastPM in C's blocks, and the one that nbodykit saves a mesh in.
 BLOCKS = {"noise": ("WhiteNoiseK", "Field"), "linear": ("LinearDensityK", "Field"), "density": ("Field",)}
@@ -20,7 +21,11 @@ BLOCKS = {"noise": ("WhiteNoiseK", "Field"), "linear": ("LinearDensityK", "Field
 
 @dataclass(frozen=True)
 class FieldFile:
-    """`plane(x)` reads real values, or modes. `size` and `a` are None where the file does not state them."""
+    """A field whose header has been read. `plane(x)` reads real values, or modes.
+
+    `size`, in Mpc/h, `a` and `cosmology` are what its writer states, and otherwise None or empty. Noise has none of
+    them. `cosmology` has the keys of `file_cosmology`. `files` hold the values, and `records` what else was read.
+    """
 
     path: Path
     kind: str
@@ -30,71 +35,97 @@ class FieldFile:
     files: list[Path]
     size: float | None = None
     a: float | None = None
+    cosmology: dict[str, float] = field(default_factory=dict)
+    records: list[Path] = field(default_factory=list)
 
     def read(self, pm: ParticleMesh) -> ComplexField:
-        """With a mean of 0. Modes of noise have a variance of 1. Collective."""
-        field = pm.create("complex" if self.is_fourier else "real")
+        """The modes, with a mean of 0. Those of noise have a variance of 1. Collective."""
+        modes = pm.create("complex" if self.is_fourier else "real")
         with together(pm.comm):
-            for x in range(len(field.value) if field.value.size else 0):
-                field.value[x] = self.plane(int(field.start[0]) + x)[field.slices[1:]]
-            if not np.isfinite(field.value).all():
+            for x in range(len(modes.value) if modes.value.size else 0):
+                modes.value[x] = self.plane(int(modes.start[0]) + x)[modes.slices[1:]]
+            if not np.isfinite(modes.value).all():
                 raise ValueError(f"{self.path} holds NaN or infinity. All its values must be finite.")
         grid = Grid(pm)
         if not self.is_fourier:
-            field = pm.create("complex", value=grid.forward(field.value))
-            field.value *= np.sqrt(pm.Nmesh.prod()) if self.kind == "noise" else 1
-        field.value[grid.mean_mode] = 0
+            modes = pm.create("complex", value=grid.forward(modes.value))
         if self.kind == "noise":
-            variance = pm.comm.allreduce((grid.multiplicity * np.abs(field.value) ** 2).sum()) / (pm.Nmesh.prod() - 1)
-            if abs(variance - 1) > 0.05 + 8 / np.sqrt(pm.Nmesh.prod()):
+            if (factor := noise_factor(modes)) is None:
                 raise ValueError(
-                    f"{self.path} has a variance of {variance:.3g}, but white noise has 1. Rescale it, or if it is a "
-                    "density contrast, give it as initial.linear."
+                    f"{self.path} {why_not_noise(modes)}. Rescale it, or if it is a density contrast, give it as "
+                    "initial.linear."
                 )
-        return field
+            modes.value *= np.float64(factor)
+        elif (mean := odd_mean(modes)) is not None:
+            raise ValueError(
+                f"{self.path} has a mean of {mean:.4g}, but a linear field is δ or 1 + δ. If it holds counts or a "
+                "density, divide it by its mean."
+            )
+        modes.value[grid.mean_mode] = 0
+        return modes
 
 
 def open_field(path: Path, kind: str, swap_xz: bool = False) -> FieldFile:
-    """`kind` is "noise" or "linear". The format is known by the content."""
+    """`kind` is "noise" or "linear", and a file that states another is refused. The format is known by the content."""
     if not path.exists():
         raise FileNotFoundError(f"There is no {path}. Check initial.{kind}.")
-    if path.is_dir():
-        if swap_xz:
-            raise ValueError("initial.swap_xz is for grafic and NumPy files. Remove it.")
-        return _open_bigfile(path, kind)
-    size = a = None
+    if path.is_dir() and swap_xz:
+        raise ValueError("initial.swap_xz is for grafic and NumPy files. Remove it.")
+    opened, stated = _open_bigfile(path, kind) if path.is_dir() else _open_array(path, kind, swap_xz)
+    _check_kind(path, stated.kind, kind)
+    if kind == "noise":  # which serves any box, time and cosmology, whatever run it came from
+        return opened
+    if stated.box and not alike(stated.box, stated.box[0]):
+        raise ValueError(f"{path} fills a box of {list(stated.box)}. The command line needs a cube; use Solver for it.")
+    return replace(opened, size=stated.box[0] if stated.box else None, a=stated.a, cosmology=stated.cosmology)
+
+
+def _check_kind(path: Path, stated: str | None, wanted: str) -> None:
+    if stated and stated != wanted:
+        remedy = "Give a snapshot as initial.file instead" if stated == "density" else f"Give it as initial.{stated}"
+        raise ValueError(f"{path} holds {DESCRIPTIONS[stated]}, not {DESCRIPTIONS[wanted]}. {remedy}.")
+
+
+def _open_array(path: Path, kind: str, swap_xz: bool) -> tuple[FieldFile, Statement]:
+    recorded = of_record(path)
     if grafic := open_grafic(path):
-        values, size, a = grafic.values, grafic.size, grafic.a
-        if (size is None) != (kind == "noise"):
-            other = "noise" if size is None else "linear"
-            raise ValueError(f"{path} has the header of grafic's {other} files. Give it as initial.{other}.")
+        values, stated = grafic.values, grafic.stated
+        if recorded and _is_record_of(recorded, stated):  # it alone tells a density, and knows w0 and wa
+            stated = replace(stated, kind=recorded.kind or stated.kind, cosmology=recorded.cosmology)
     else:
         try:
-            values = np.lib.format.open_memmap(path, "r")
+            values, stated = np.lib.format.open_memmap(path, "r"), recorded or Statement()
         except (ValueError, EOFError):
             raise ValueError(f"{path} is not a whole bigfile, grafic or .npy file. Copy or convert it.") from None
         if values.ndim != 3 or values.dtype.kind != "f":
             raise ValueError(f"{path} must hold real values on a 3D mesh, not {values.dtype} of shape {values.shape}.")
-    values = values.T if swap_xz else values
-    return FieldFile(path, kind, values.shape, False, values.__getitem__, [path], size, a)
+    values, records = values.T if swap_xz else values, [record_beside(path)] if recorded else []
+    return FieldFile(path, kind, values.shape, False, values.__getitem__, [path], records=records), stated
 
 
-def _open_bigfile(path: Path, kind: str) -> FieldFile:
+def _is_record_of(recorded: Statement, header: Statement) -> bool:
+    """Otherwise another program has written the file since."""
+    ours, its = ((said.a or 0, said.cosmology.get("Omega_m", 0)) for said in (recorded, header))
+    return alike(ours, its)
+
+
+def _open_bigfile(path: Path, kind: str) -> tuple[FieldFile, Statement]:
     name = next((name for name in BLOCKS[kind] if (path / name).is_dir()), None)
     if name is None:
+        _check_kind(
+            path, next((other for block, other in KIND_OF_BLOCK.items() if (path / block).is_dir()), None), kind
+        )
         raise ValueError(f"{path} has no block {' or '.join(BLOCKS[kind])}. Name the folder that holds one.")
-    rows = bigfiles.block_length(path, name)
-    with bigfile.File(str(path)) as file, file[name] as block:
+    rows, stated = bigfiles.block_length(path, name), of_block(path, name)
+    with bigfiles.opened(path) as file, file[name] as block:
         attrs, is_fourier = {key: np.ravel(block.attrs[key]) for key in block.attrs}, block.dtype.base.kind == "c"
-    if "format_version" in attrs:
-        check_version(attrs["format_version"][0], path)
     shape = tuple(attrs.get("ndarray.shape", np.zeros(0)).tolist())
     if len(shape) != 3 or np.prod(shape) != rows or "Nmesh" not in attrs:
         raise ValueError(f"The block {name} of {path} lacks the ndarray.shape and Nmesh of a 3D mesh. Write it again.")
-    size, a = (float(attrs[key][0]) if key in attrs else None for key in ("BoxSize", "Time"))
     sides, area = tuple(np.broadcast_to(attrs["Nmesh"], 3).tolist()), shape[1] * shape[2]
 
     def plane(x: int) -> np.ndarray:
         return bigfiles.read_block(path, name, x * area, (x + 1) * area).reshape(shape[1:])
 
-    return FieldFile(path, kind, sides, is_fourier, plane, sorted((path / name).iterdir()), size, a)
+    files, records = sorted((path / name).iterdir()), sorted((path / "Header").glob("*"))
+    return FieldFile(path, kind, sides, is_fourier, plane, files, records=records), stated

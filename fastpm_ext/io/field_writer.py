@@ -13,22 +13,21 @@ from pmesh.pm import ComplexField, Field
 from ..parallel.mpi import together
 from ..space.fourier import Grid
 from ..time.background import Background
-from . import grafic
+from . import bigfiles, grafic
 from .atomic import atomic, write_text
 from .field_reader import BLOCKS
+from .field_statement import KIND, record_beside
 from .record import as_attributes
+
+__all__ = ["SUFFIXES", "record_beside", "write_field"]
 
 SUFFIXES = {"bigfile": "", "numpy": ".npy", "grafic": ".grafic"}
 _Append = Callable[[np.ndarray], object]
 
 
-def record_beside(path: Path) -> Path:
-    return path.with_name(f"{path.name}.json")
-
-
 def write_field(path: Path, modes: ComplexField, kind: str, form: str, record: Mapping[str, Any]) -> None:
     """`modes` has a mean of 0, and `record` holds its `Time`. Files of one array get their record beside them."""
-    pm, grid = modes.pm, Grid(modes.pm)
+    pm, grid, record = modes.pm, Grid(modes.pm), {**record, KIND: kind}
     if form == "bigfile" and kind != "density":
         field = modes.copy()
         field.value[grid.mean_mode] = kind == "linear"  # as FastPM in C has it
@@ -67,12 +66,12 @@ def _bigfile(path: Path, field: Field, kind: str, record: Mapping[str, Any]) -> 
     layout = {"ndarray.ndim": np.int32(3), "ndarray.shape": shape, "Nmesh": np.int32(field.Nmesh[0])}
     layout |= {"ndarray.strides": np.array([shape[1] * shape[2], shape[2], 1]), "BoxSize": field.BoxSize[0]}
     try:
-        with bigfile.File(str(path), create=True) as file:
+        with bigfiles.opened(path, create=True) as file:
             with file.create("Header") as header:
                 for name, value in as_attributes(record).items():
                     header.attrs[name] = value
             with file.create(BLOCKS[kind][0], dtype, int(shape.prod())) as block:
-                for name, value in (layout | {key: record[key] for key in ("format_version", "Time")}).items():
+                for name, value in (layout | {key: record[key] for key in ("format_version", "Time", KIND)}).items():
                     block.attrs[name] = value
 
                 def append(plane: np.ndarray) -> None:

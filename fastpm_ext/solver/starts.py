@@ -1,6 +1,7 @@
 """The solver's initial conditions."""
 
 import warnings
+from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -11,10 +12,12 @@ from pmesh.pm import ComplexField, Field
 from ..gravity.force import Gravity
 from ..gravity.options import ForceOptions
 from ..initial.linear import FieldLike, Power, as_modes, colour
-from ..initial.lpt import Sampler, force_weights, growth_factors
+from ..initial.lpt import MOST_ORDER, Sampler, force_weights, growth_factors
 from ..initial.noise import pmesh_noise_is_sound, white_noise
 from ..initial.nongaussian import potential_power, primordial_parameters, quadratic_noise
 from ..initial.recursion import lpt_terms
+from ..io.field_checks import noise_factor, why_not_noise
+from ..io.field_statement import DESCRIPTIONS, Statement, of_mesh
 from ..io.power_table import PowerTable
 from ..loop.driver import run
 from ..loop.systems import OwnForce
@@ -31,6 +34,8 @@ from .base import SolverBase, checked_options
 
 
 class Starts(SolverBase):
+    """The methods of `Solver` that lead from a seed to the first state. All are collective."""
+
     def whitenoise(self, seed: int, unitary: bool = False, paired: bool = False) -> ComplexField:
         """Gaussian noise: pmesh's, where that is sound. `unitary` fixes the amplitudes; `paired` reverses the sign."""
         if whole("seed", seed, minimum=0) >= 2**32:
@@ -53,11 +58,13 @@ class Starts(SolverBase):
     ) -> ComplexField:
         """The density contrast at `a_linear`, with power `Pk(k)`. A table that knows its time is scaled from there.
 
-        The noise may also be an array of unit variance per cell. `f_NL` adds local non-Gaussianity, and needs the
-        primordial spectrum's `A_s` at 0.05/Mpc, `n_s` and `h`, unless Pk is nbodykit's `LinearPower`.
+        The noise is a pmesh field of unit variance a mode, an array of unit variance a cell, or an nbodykit mesh of
+        either. `f_NL` adds local non-Gaussianity, and needs the primordial spectrum's `A_s` at 0.05/Mpc, `n_s` and
+        `h`, unless Pk is nbodykit's `LinearPower`.
         """
-        amplitude = 1.0 if isinstance(whitenoise, Field) else float(np.sqrt(self.pm.Nmesh.prod()))
-        noise, origin = as_modes("The white noise", whitenoise, self.pm), _origin(whitenoise)
+        whitenoise, stated = self._opened(whitenoise)
+        noise, origin = as_modes("The white noise", whitenoise, self.pm), dict(stated.origin)
+        amplitude = _noise_amplitude(whitenoise, noise)
         if finite("f_NL", f_NL):
             if self.pm.ndim != 3:
                 raise ValueError("f_NL is defined in 3D only.")
@@ -79,12 +86,12 @@ class Starts(SolverBase):
     ) -> StateVector:
         """The state at `a` of particles that start from `Q`, or from `lattice()` if that is None.
 
-        `linear` is a pmesh field, an nbodykit mesh or a real array. Orders 1 and 2 give fastpm's numbers,
-        unless `spectral` asks for exact derivatives, dealiasing and the true second-order growth.
-        Higher orders are always spectral.
+        `linear` is a pmesh field, an nbodykit mesh or a real array, at `a_linear`. A mesh that states its `Time`, as
+        our files do, is scaled from there. Orders 1 and 2 give fastpm's numbers, unless `spectral` asks for exact
+        derivatives, dealiasing and the true second-order growth. Higher orders, up to 50, are always spectral.
         """
         with together(self.pm.comm):
-            order = whole("order", order)
+            order = whole("order", order, maximum=MOST_ORDER)
             if finite("a", a) == 0:
                 raise ValueError(AT_ZERO)
             if spectral is False and order > 2:
@@ -148,12 +155,54 @@ class Starts(SolverBase):
         )
         return 1.0
 
+    def _opened(self, field: FieldLike) -> tuple[Any, Statement]:
+        """The field that is really read, which for nbodykit's views is their base, and what it states."""
+        if getattr(field, "actions", None):
+            warnings.warn(
+                "The filters of this mesh are not applied, as in fastpm. To have them, pass mesh.compute('complex').",
+                stacklevel=3,
+            )
+        while hasattr(base := getattr(field, "base", None), "to_field"):
+            field = base
+        with together(self.pm.comm):
+            return field, of_mesh(field)
+
+    def _doubts(self, linear: Any, stated: Statement) -> Iterator[str]:
+        """Where what a linear field states is at odds with its use."""
+        if stated.kind == "density":
+            yield f"This mesh holds {DESCRIPTIONS['density']}, but is used as a linear field. Make sure that it is one."
+        is_seen_to = hasattr(linear, "Plin") or _is_scaled(linear)
+        if stated.a and not is_seen_to and not same_time(stated.a, self.a_linear):
+            yield (
+                f"This field is of z = {1 / stated.a - 1:g}, but is used as it is for a_linear = {self.a_linear:g}, as "
+                f"fastpm would. Unless you mean that, give the Solver a_linear={stated.a:.6g}."
+            )
+        if "Omega_m" in stated.cosmology:
+            its, own = map(_expansion, (stated.cosmology, self.background.parameters()))
+            if differences := [
+                f"{name} = {value:.4g} where the solver has {own[name]:.4g}"
+                for name, value in its.items()
+                if abs(value - own[name]) > 1e-3
+            ]:
+                yield f"This field was made with {', and '.join(differences)}. Give the Solver the field's cosmology."
+
     def _perturb(
         self, linear: FieldLike, Q: ArrayLike | None, spectral: bool, of_S: list[float], of_P: list[float]
     ) -> StateVector:
+        linear, stated = self._opened(linear)
+        if stated.kind == "noise":
+            raise ValueError("This mesh holds white noise, not a linear field. Pass it through Solver.linear first.")
         modes = as_modes("The linear field", linear, self.pm)
-        if (growth := self._growth_since(getattr(linear, "Plin", None))) != 1:  # of nbodykit's LinearMesh
-            modes.value *= growth
+        for doubt in self._doubts(linear, stated):
+            warnings.warn(doubt, stacklevel=3)
+        if hasattr(linear, "Plin"):  # nbodykit's LinearMesh
+            growth = self._growth_since(linear.Plin)
+        elif stated.a and _is_scaled(linear) and not same_time(stated.a, self.a_linear):
+            growth = float(self.background.D(self.a_linear) / self.background.D(stated.a))
+        else:
+            growth = 1.0
+        if growth != 1:
+            modes = modes.pm.create("complex", value=modes.value * growth)
         if hasattr(linear, "Plin") and not pmesh_noise_is_sound(modes.pm):
             warnings.warn(
                 f"On a mesh of {modes.Nmesh.tolist()}, the noise of nbodykit's LinearMesh is not random. "
@@ -163,7 +212,7 @@ class Starts(SolverBase):
         self.release()  # so that the buffers of an earlier run do not add to the peak
         state = StateVector(self, self.lattice() if Q is None else Q)
         state.find_lattice(modes.pm)
-        state.header |= _origin(linear)
+        state.header |= stated.origin
         grid = Grid(modes.pm, self.threads)
         terms = lpt_terms(grid, modes.value, len(of_S), spectral)
         sampler = Sampler(grid, state.Q, state.lattice, spectral)
@@ -172,6 +221,28 @@ class Starts(SolverBase):
         return state
 
 
-def _origin(field: FieldLike) -> dict[str, Any]:
-    attrs = getattr(field, "attrs", {})
-    return {name: np.asarray(attrs[name]).item() for name in ("seed", "fixed", "paired", "f_NL") if name in attrs}
+def _noise_amplitude(given: FieldLike, noise: ComplexField) -> float:
+    """The factor that gives the modes unit variance. Fields and arrays have a convention, and need not be random."""
+    factor = noise_factor(noise)
+    if isinstance(given, Field):
+        if factor not in (None, 1):
+            warnings.warn(
+                "This noise has unit variance a cell, but a pmesh field is taken to have it a mode, as in fastpm. "
+                f"Unless you mean that, multiply it by {factor:.6g}, or pass it as an array.",
+                stacklevel=3,
+            )
+        return 1.0
+    if factor is None and hasattr(given, "to_field"):
+        raise ValueError(f"This mesh {why_not_noise(noise)}. Rescale it, or give a density contrast to Solver.lpt.")
+    return factor or float(np.sqrt(noise.Nmesh.prod()))
+
+
+def _is_scaled(linear: Any) -> bool:
+    """pmesh's fields and nbodykit's spectra keep fastpm's numbers, whatever their time."""
+    return hasattr(linear, "to_field") and "Time" in getattr(linear, "attrs", {})
+
+
+def _expansion(cosmology: Mapping[str, float]) -> dict[str, float]:
+    """With the neutrinos in Omega_m, so that runs with and without radiation agree."""
+    stated = {name: cosmology[name] for name in ("Omega_k", "w0", "wa") if name in cosmology}
+    return {"Omega_m": cosmology["Omega_m"] + cosmology.get("Omega_nu", 0.0)} | stated
