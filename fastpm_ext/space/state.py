@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pmesh.pm import ParticleMesh
 
-from ..parallel.mpi import Comm, lone_rank, offset_and_total, together
+from ..parallel.mpi import Comm, lone_rank, together
 from .lattice import Lattice
 from .shapes import Particles, Times
 
@@ -23,6 +23,8 @@ class State:
     """
 
     H0 = 100.0  # km/s per Mpc/h
+    _counts: tuple[int, ...] = ()  # each rank's particles at the last count
+    _counted_mass: float | None = None  # the header's ParticleMass then
 
     def __init__(self, Q: ArrayLike, BoxSize: ArrayLike, comm: Comm) -> None:
         self.comm = comm
@@ -31,20 +33,43 @@ class State:
             self.Q = as_particle_array("Q", Q, len(self.BoxSize))
         self.dtype = np.result_type(*set(comm.allgather(self.Q.dtype)))
         self.Q = self.Q.astype(self.dtype, copy=False)
+        self.header: dict[str, Any] = {}
         self.recount()
         if not self.csize:
             raise ValueError("There are no particles: Q is empty on every rank.")
         self.S = np.zeros(self.Q.shape, self.dtype)
         self.P = np.zeros(self.Q.shape, self.dtype)
         self.a: Times = {"S": None, "P": None, "F": None}
-        self.header: dict[str, Any] = {}
         self.mass: np.ndarray | None = None
         self._lattice: Lattice | None = None
         self._ids: np.ndarray | None = None
 
     def recount(self) -> None:
-        """Set `csize`, the particles on all ranks, and `offset`, those on the ranks before. Collective."""
-        self.offset, self.csize = offset_and_total(self.comm, len(self.Q))
+        """Set `csize`, the particles on all ranks, and `offset`, those on the ranks before. Collective.
+
+        If their number has changed, they share the mass that the former ones had, unless the user has set another.
+        """
+        before, self._counts = sum(self._counts), tuple(self.comm.allgather(len(self.Q)))
+        self.offset, self.csize = sum(self._counts[: self.comm.rank]), sum(self._counts)
+        mass = self.header.get("ParticleMass")
+        if mass and mass == self._counted_mass and before and self.csize not in (0, before):
+            self.header = self.header | {"ParticleMass": mass * before / self.csize}
+        self._counted_mass = self.header.get("ParticleMass")
+
+    def settle(self, with_ids: bool = False) -> None:
+        """Count the particles again, and refuse arrays that no longer fit, since users may replace any. Collective."""
+        with together(self.comm):
+            conform(self, len(self.BoxSize))
+            if self.mass is not None and np.shape(self.mass) != (len(self.Q),):
+                raise ValueError(
+                    f"state.mass has shape {np.shape(self.mass)}, but there are {len(self.Q)} particles. "
+                    "Select from it as from Q, S and P."
+                )
+            if with_ids:
+                self._check_ids()
+        self.recount()
+        if not self.csize:
+            raise ValueError("There are no particles: Q is empty on every rank.")
 
     @property
     def lattice(self) -> Lattice | None:
@@ -53,7 +78,7 @@ class State:
         return self._lattice if same_array else None
 
     def find_lattice(self, pm: ParticleMesh) -> None:
-        """Collective."""
+        """Note the lattice that Q forms on the nodes of `pm`, if it forms one. Collective."""
         self._lattice = Lattice.find(pm, self.Q)
 
     @property
@@ -68,18 +93,29 @@ class State:
 
     @property
     def ID(self) -> np.ndarray:
-        """The IDs from a file; else the node number on the initial lattice; else a running number."""
+        """The IDs from a file or as set; else the node number on the initial lattice; else a running number.
+
+        Whoever selects or reorders particles must set their IDs too, or set None for new ones.
+        """
         if self._ids is not None:
+            self._check_ids()
             return self._ids
         if lattice := self.lattice:
             return lattice.ids()
         return np.arange(self.offset, self.offset + len(self.Q), dtype=np.uint64)
 
     @ID.setter
-    def ID(self, ids: np.ndarray) -> None:
-        if np.shape(ids) != (len(self.Q),):
-            raise ValueError(f"ID must have shape ({len(self.Q)},), not {np.shape(ids)}.")
-        self._ids = np.asarray(ids)
+    def ID(self, ids: np.ndarray | None) -> None:
+        if ids is not None and np.shape(ids) != (len(self.Q),):
+            raise ValueError(f"ID must have shape ({len(self.Q)},), not {np.shape(ids)}. Set it after Q.")
+        self._ids = None if ids is None else np.asarray(ids)
+
+    def _check_ids(self) -> None:
+        if self._ids is not None and len(self._ids) != len(self.Q):
+            raise ValueError(
+                f"The state has {len(self._ids)} IDs, but now {len(self.Q)} particles. Take ids = state.ID[chosen] "
+                "before replacing Q, and set state.ID = ids after it; or set state.ID = None to number them anew."
+            )
 
     def wrapped_positions(self) -> np.ndarray:
         """Positions in [0, BoxSize)."""
@@ -97,7 +133,10 @@ class State:
                 "A state on several ranks cannot be pickled. Use state.save and read_snapshot, or state.copy()."
             )
         # The lattice holds a mesh, which cannot be pickled. The IDs that it gives can.
-        return self.__dict__ | {"comm": None, "_lattice": None, "_ids": self.ID if self.lattice else self._ids}
+        return self.__dict__ | {"comm": None, "_lattice": None, "_ids": self._lasting_ids()}
+
+    def _lasting_ids(self) -> np.ndarray | None:
+        return self.ID if self._ids is None and self.lattice else self._ids
 
     def __setstate__(self, entries: dict[str, Any]) -> None:
         self.__dict__.update(entries, comm=lone_rank())
@@ -110,11 +149,8 @@ class State:
     def __deepcopy__(self, memo: dict) -> Self:
         """It shares the solver and the communicator, and so works on any number of ranks."""
         twin = self.copy()
-        twin.Q, twin.BoxSize, twin.mass, twin.header = copy.deepcopy(
-            (self.Q, self.BoxSize, self.mass, self.header), memo
-        )
-        if self._ids is not None or self.lattice:
-            twin.ID = self.ID.copy()
+        shared = {name: getattr(self, name) for name in ("Q", "BoxSize", "mass", "header")}
+        vars(twin).update(copy.deepcopy(shared | {"_ids": self._lasting_ids()}, memo))
         return twin
 
     def time(self, which: str) -> float:
@@ -142,6 +178,7 @@ def as_particle_array(name: str, values: ArrayLike, ndim: int) -> np.ndarray:
 
 
 def as_finite_floats(name: str, values: ArrayLike) -> np.ndarray:
+    """A C-contiguous array of single or double precision, without NaN or infinity."""
     array = np.asarray(values)
     if array.dtype.kind not in "fiu":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")

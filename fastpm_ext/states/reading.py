@@ -50,12 +50,14 @@ def read_snapshot(
 
 
 def state_from_file(found: Description, comm: Comm, dtype: DTypeLike | None) -> StateVector:
+    """This rank's share of a described snapshot. Collective."""
     share = snapshots.read_share(found, comm, dtype)
     state = StateVector(None, share.X, BoxSize=found.BoxSize, comm=comm)
     state.P = np.multiply(share.V, found.a / State.H0, out=share.V).astype(state.dtype, copy=False)
     state.a.update(S=found.a, P=found.a)
     state.header = found.header | ({"ParticleMass": share.particle_mass} if share.particle_mass else {})
     state.mass = share.mass
+    state.recount()  # notes how many particles that mass is for
     if share.ID is not None:
         state.ID = share.ID
     # Gas need not follow the growing mode.

@@ -21,6 +21,7 @@ from ..space.derived import Derived
 from ..space.state import State
 from ..time.background import Background
 from ..time.cosmologies import descriptive_parameters
+from ..time.stages import same_time
 
 if TYPE_CHECKING:
     from nbodykit.source.catalog import ArrayCatalog
@@ -48,22 +49,33 @@ class StateVector(State):
             self.attach(solver)
 
     def attach(self, solver: OwnSolver) -> None:
+        """Take a solver's mesh and cosmology. Scripts call `Solver.adopt`, which also checks that they fit."""
         self.solver, self.pm, self.cosmology = solver, solver.pm, solver.cosmology
         known = self.header.get("cosmology", {}) | descriptive_parameters(solver.cosmology)
         known = {name: value for name, value in known.items() if name not in (UNNAMED, UNKNOWN_DARK_ENERGY)}
         self.header["cosmology"] = known | solver.background.parameters()
         self.header["Nmesh"] = solver.pm.Nmesh.tolist()
 
+    def recount(self) -> None:
+        """Set `csize` and `offset` after particles were added or removed, and drop their old density. Collective."""
+        before = self._counts
+        super().recount()
+        if before and before != self._counts:
+            self.derived.moved()
+
     @property
     def GM0(self) -> float:
         """G times a particle's mass, in (km/s)² Mpc/h."""
+        if self._counts and self._counts[self.comm.rank] != len(self.Q):
+            raise ValueError("The number of particles has changed. Call state.recount() on every rank first.")
         volume = self.BoxSize.prod() / self.csize
         return float(1.5 * self._solver("GM0").background.Omega_m * self.H0**2 * volume / (4 * math.pi))
 
     @property
     def synchronized(self) -> bool:
         """Whether positions and momenta belong to one time. A monitor sees this once at each stage."""
-        return self.a["S"] == self.a["P"] and not self.derived.mid_step
+        S, P = self.a["S"], self.a["P"]
+        return (S is P if S is None or P is None else same_time(S, P)) and not self.derived.mid_step
 
     @property
     def F(self) -> np.ndarray:
@@ -90,6 +102,7 @@ class StateVector(State):
         return super().X
 
     def copy(self) -> Self:
+        """An independent state; only Q, the IDs and the solver are shared."""
         twin = super().copy()
         twin.derived = self.derived.copy(self.comm)
         return twin
@@ -110,14 +123,20 @@ class StateVector(State):
             warnings.warn(doubt, stacklevel=3)
 
     def to_mesh(self) -> "RealField":
-        """The number of particles in each cell of the solver's `pm`."""
-        pm, X = self._solver("to_mesh").pm, self.X
+        """The number of particles in each cell of the solver's `pm`. Collective."""
+        pm = self._solver("to_mesh").pm
+        self.settle()
+        X = self.X
         return pm.paint(X, layout=decompose(pm, X, pm.resampler.support / 2))
 
     def to_catalog(self, **attrs: Any) -> "ArrayCatalog":
-        """An nbodykit catalog of Position (inside the box), Velocity, VelocityOffset and ID."""
+        """An nbodykit catalog of Position (inside the box), Velocity, VelocityOffset and ID. Collective.
+
+        Lengths are in Mpc/h and velocities in km/s. Unequal masses are Mass and Weight, in 10¹⁰ M☉/h.
+        """
         from nbodykit.source.catalog import ArrayCatalog
 
+        self.settle(with_ids=True)
         attributes = header_attributes(self)
         V = self.V
         columns = {"Position": self.wrapped_positions(), "Velocity": V, "ID": self.ID}
@@ -155,10 +174,12 @@ class StateVector(State):
 
         def force() -> None:
             step, a = self._solver("F").nbodystep, self.a["S"]
+            self.settle()
             self.derived.expect_foreign_force()
             step.run("F", a, a, a, self, None)
 
         def density() -> None:
+            self.settle()
             self.RHO = self._solver("RHO").gravity.density_at_particles(self)
 
         return {"F": force, "RHO": density}
