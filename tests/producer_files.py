@@ -95,6 +95,13 @@ def swift(path, snapshot=True, length=1.0, **cosmology):
     return _hdf5(path, groups, Coordinates=X / H / length, Velocities=V / length, Masses=np.full(COUNT, MASS / H))
 
 
+def music_for_swift(path):
+    """It writes the redshift as Scale-factor."""
+    with h5py.File(swift(path, snapshot=False), "r+") as file:
+        file["Header"].attrs.update(GADGET_COSMOLOGY | {"Scale-factor": 1 / A - 1, "Music_levelmin": 2})
+    return path
+
+
 def mp_gadget(path, snapshot=True, peculiar=0, **header):
     stored = V if peculiar else A * V if snapshot else V / A**0.5
     entries = {"TotNumPart": COUNTS, "MassTable": MASSES, "Time": A, "BoxSize": 1e3 * BOX}

@@ -163,3 +163,9 @@ def test_a_table_that_is_too_short_gives_both_ranges(tmp_path):
 def test_fastpms_table(samples):
     table = read_power(samples / "powerspec.txt")
     assert np.array_equal(np.transpose([table.k, table.P]), np.loadtxt(samples / "powerspec.txt"))
+
+
+def test_a_redshift_finds_its_column_despite_rounding(tmp_path):
+    (path := tmp_path / "power.txt").write_text("# k P(z=0) P(z=0.333333)\n0.1 4 2\n0.2 3 1\n")
+    assert read_power(path, redshift=1 / 0.75 - 1).P.tolist() == [2, 1]
+    assert read_power(path, redshift=1e-9).P.tolist() == [4, 3]

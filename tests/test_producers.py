@@ -2,6 +2,7 @@ import struct
 import warnings
 from functools import partial
 
+import bigfile
 import h5py
 import numpy as np
 import producer_files as files
@@ -18,6 +19,10 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
+def from_c(text):
+    return np.frombuffer(f"{text}\0".encode(), "S1")
+
+
 @pytest.mark.parametrize(
     ("write", "answers", "producer"),
     [
@@ -29,6 +34,7 @@ pytestmark = pytest.mark.filterwarnings(
         (files.illustris, {}, "AREPO"),
         (files.swift, {}, "SWIFT"),
         (partial(files.swift, length=1e-3), {}, "SWIFT"),
+        (files.music_for_swift, {}, "SWIFT"),
         (partial(files.mp_gadget, peculiar=0), {}, "MP-Gadget"),
         (partial(files.mp_gadget, peculiar=1), {}, "MP-Gadget"),
         (partial(files.mp_gadget, snapshot=False, peculiar=0), {}, "MP-GenIC"),
@@ -77,6 +83,10 @@ FLUID = {"OmegaLambda": 0.0, "OmegaFld": 0.7, "W0_Fld": -0.9, "WA_Fld": 0.1, "Om
         (partial(files.mp_gadget, **FLUID | {"OmegaFld": 0.0, "OmegaLambda": 0.69, "OmegaK": 0.01}), (0.01, -1, 0)),
         (partial(files.swift, w_0=-0.9, w_a=0.1, Omega_k=0.02), (0.02, -0.9, 0.1)),
         (partial(files.fastpm_c, ParamFile="{\n w0 = -0.9,\n wa = 0.1,\n -- wa = 3\n Omega_k = 0 }"), (0, -0.9, 0.1)),
+        (partial(files.fastpm_c, ParamFile=from_c('{\n\tprefix = "é",\n\tw0 = -0.9,\n\twa = 0.1,\n}')), (0, -0.9, 0.1)),
+        (partial(files.fastpm_c, ParamFile=from_c(f"{{\n\tOmega_k = {(-0.001234).hex()},\n}}")), (-0.001234, -1, 0)),
+        (partial(files.swift, Omega_k=1e-8, w_a=-1e-9), (0, -1, 0)),
+        (partial(files.mp_gadget, **FLUID | {"OmegaLambda": 1e-9, "OmegaK": -1e-8}), (0, -0.9, 0.1)),
         (partial(files.fastpm_c, HubbleE=(OMEGA_M / A**3 + 0.7) ** 0.5), (0, -1, 0)),
         (partial(files.gadget4, OmegaLambda=0.0), (0.7, -1, 0)),
         (partial(files.gadget3, OmegaLambda=0.6), (0.1, -1, 0)),
@@ -112,6 +122,49 @@ def test_tracers_and_fields_that_were_not_written_are_not_called_damage(tmp_path
         del file["PartType1/Velocities"]
     with pytest.raises(ValueError, match="has no velocities for them"):
         read_snapshot(tmp_path / "snap")
+
+
+@pytest.mark.parametrize(("write", "base"), [(files.mp_gadget, 0), (files.fastpm_c, MASS)])
+def test_a_block_of_masses_replaces_the_tables_or_adds_to_it(tmp_path, write, base):
+    masses = np.linspace(1, 2, COUNT, dtype="f4")
+    with bigfile.File(str(write(tmp_path / "snap"))) as file:
+        file.create_from_array("1/Mass", masses)
+        np.testing.assert_allclose(read_snapshot(tmp_path / "snap").mass, base + masses.astype(float))
+        file.create_from_array("1/Mass", np.full(COUNT, MASS - base, "f4"))
+    state = read_snapshot(tmp_path / "snap")
+    assert (state.mass, state.header["ParticleMass"]) == (None, MASS)
+
+
+def test_swifts_selections_are_whole_and_lost_particles_are_not(tmp_path):
+    with h5py.File(path := files.swift(tmp_path / "snap"), "r+") as file:
+        file["Header"].attrs["NumPart_Total"] = [9, COUNT, 0, 0, 0, 0]
+    assert_is_the_original(read_snapshot(path))
+    with h5py.File(path, "r+") as file:
+        file["Header"].attrs["SubSampleFractions"] = [1, 0.1, 1, 1, 1, 1, 1]
+    with pytest.warns(UserWarning, match="a subsample"):
+        read_snapshot(path)
+    with h5py.File(path, "r+") as file:
+        file.create_group("PartType0")
+    with pytest.raises(ValueError, match="claims 9 particles of type 0"):
+        read_snapshot(path)
+
+
+def test_mp_gadgets_groups_have_its_units_though_they_do_not_state_them(tmp_path):
+    absent = dict.fromkeys(["CodeVersion", "TimeIC", "TotNumPart", *files.GADGET_UNITS])
+    with pytest.warns(UserWarning, match="only the particles in groups"):
+        assert_is_the_original(read_snapshot(files.mp_gadget(tmp_path / "PIG", NumFOFGroupsTotal=1, **absent)))
+
+
+def test_parts_whose_times_differ_by_rounding_are_of_one_snapshot(tmp_path):
+    def parts(time):
+        for number, a in enumerate((A, time)):
+            header = {"NumFilesPerSnapshot": 2, "NumPart_Total": [0, 2 * COUNT, 0, 0, 0, 0], "Time": a}
+            files.gadget3(tmp_path / f"snap.{number}.hdf5", **header)
+        return describe(tmp_path / "snap", Answers())
+
+    assert parts(A * (1 + 1e-7)).count == 2 * COUNT
+    with pytest.raises(ValueError, match="different times"):
+        parts(A * 1.0001)
 
 
 def test_a_virtual_file_needs_the_files_behind_it(tmp_path):

@@ -4,7 +4,7 @@ import os
 import re
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -15,11 +15,15 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel.mpi import Comm, offset_and_total, together
+from . import flat_columns
 from .contents import Contents, Piece
 from .record import from_attributes
 
 _BLOCKS = {"X": ("Position",), "V": ("GadgetVelocity", "Velocity"), "ID": ("ID",), "mass": ("Mass",)}
 _ROWS_PER_FILE = 1 << 25
+_BLANK = re.compile("[ \t\n]")
+
+flat_columns.repair()
 
 
 class _SharedFile(bigfile.FileMPI):
@@ -46,7 +50,7 @@ def opened(path: str | os.PathLike, create: bool = False, comm: Comm | None = No
 def _takes(path: str | os.PathLike, create: bool) -> bool:
     """bigfile spells every path in UTF-8, and makes no block with a blank anywhere in its path."""
     name = os.fspath(path)
-    return os.fsencode(name) == name.encode(errors="replace") and not (create and re.search("[ \t\n]", name))
+    return os.fsencode(name) == name.encode(errors="replace") and not (create and _BLANK.search(name))
 
 
 @contextmanager
@@ -58,12 +62,31 @@ def _link_to(path: Path) -> Iterator[str]:
 
 
 def read_header(path: Path) -> dict[str, Any]:
+    """The attributes of the block Header, as plain values."""
+    return from_attributes(read_attributes(path, "Header"), path)
+
+
+def read_attributes(path: Path, block: str) -> dict[str, Any]:
+    """A block's, as they are stored."""
     try:
         with opened(path) as file:
-            attrs = file["Header"].attrs
-            return from_attributes({name: attrs[name] for name in attrs}, path)
+            attrs = file[_block_name(path, block)].attrs
+            return {name: _attribute(attrs, name, path / block) for name in attrs}
     except (bigfile.Error, KeyError) as error:
-        raise ValueError(f"{path} has no readable bigfile Header ({error}). Copy it again.") from None
+        raise ValueError(f"{path} has no readable bigfile {block} ({error}). Copy it again.") from None
+
+
+def _block_name(path: Path, name: str) -> str:
+    """bigfile calls a folder that has attributes, but no data of its own, "name/."."""
+    return name if (path / name / "header").exists() else f"{name}/."
+
+
+def _attribute(attrs: Any, name: str, block: Path) -> Any:
+    try:
+        return attrs[name]
+    except UnicodeDecodeError:  # bigfile decodes a text from C byte by byte, which works for ASCII alone
+        lines = (line.split() for line in (block / "attr-v2").read_bytes().split(b"\n"))
+        return next((bytes.fromhex(words[3].decode()) for words in lines if words[:1] == [name.encode()]), b"")
 
 
 def block_length(path: Path, name: str) -> int:
@@ -84,6 +107,7 @@ def block_length(path: Path, name: str) -> int:
 
 
 def read_block(path: Path, name: str, start: int, stop: int) -> np.ndarray:
+    """These rows of a block."""
     try:
         with opened(path) as file, file[name] as block:
             return block[start:stop]
@@ -98,6 +122,7 @@ def read_rows(path: Path, name: str, start: int, stop: int) -> np.ndarray:
 
 
 def inspect(path: Path) -> Contents:
+    """What a snapshot holds, from its headers."""
     header = read_header(path)
     header.setdefault("BoxSize", header.get("boxsize", 0.0))  # as the configs of fastpm's main spell it
     header.setdefault("MassTable", header.get("Massarr", [0, header.get("M0", 0)]))
@@ -129,7 +154,7 @@ def inspect(path: Path) -> Contents:
             )
         if count:
             contents.pieces.append(Piece(kind, count, frozenset(names), partial(_read, path, names)))
-        contents.marks.update(name.removeprefix(group) for name in names.values())
+        contents.marks.update(block.name for block in (path / group).iterdir())
         contents.files += [file for name in names.values() for file in sorted((path / name).iterdir())]
     return contents
 
@@ -151,22 +176,38 @@ def _read(path: Path, names: dict[str, str], column: str, start: int, stop: int)
 
 
 def write(
-    path: Path, comm: Comm, attributes: Mapping[str, Any], blocks: Mapping[str, Callable[[], np.ndarray]]
+    path: Path,
+    comm: Comm,
+    attributes: Mapping[str, Any],
+    blocks: Mapping[str, Callable[[], np.ndarray]],
+    headers: Sequence[str] = ("Header",),
 ) -> None:
-    """Each block is computed just before it is written, so that only one takes memory at a time."""
+    """Each block is computed just before it is written, so that only one takes memory at a time. Collective.
+
+    The attributes go to each of `headers`, which may also be a folder of blocks.
+    """
+    if headers and (name := next(filter(_BLANK.search, attributes), None)):
+        raise ValueError(f"bigfile allows no blank in the name of an attribute. Rename {name!r}, or write HDF5.")
     try:
-        with opened(path, create=True, comm=comm) as file:
-            with file.create("Header") as header:
+        for place in headers:
+            is_folder = place == "." or any(name.startswith(f"{place}/") for name in (*blocks, *headers))
+            with _new_block(path / place, comm, has_data=not is_folder) as header:
                 for name, value in attributes.items():
                     header.attrs[name] = value
-            for name, compute in blocks.items():
-                values = compute()
-                offset, total = offset_and_total(comm, len(values))
-                row = np.dtype((values.dtype, values.shape[1:]))
-                files = max(-(-total // _ROWS_PER_FILE), 1)
-                with file.create(name, row, total, files) as block, together(comm):
-                    if len(values):
-                        block.write(offset, values)
-                del values
+        for name, compute in blocks.items():
+            values = compute()
+            offset, total = offset_and_total(comm, len(values))
+            row, files = np.dtype((values.dtype, values.shape[1:])), max(-(-total // _ROWS_PER_FILE), 1)
+            with _new_block(path / name, comm, row, total, files) as block, together(comm):
+                if len(values):
+                    block.write(offset, values)
+            del values
     except bigfile.Error as error:
         raise OSError(f"Writing failed: {error}. Check the space left on the disk.") from None
+
+
+@contextmanager
+def _new_block(folder: Path, comm: Comm, *layout: Any, has_data: bool = True) -> Iterator[Any]:
+    """Its own folder is opened as the file, so that its name may hold blanks too."""
+    with opened(folder, create=True, comm=comm) as file, file.create("./" if has_data else ".", *layout) as block:
+        yield block

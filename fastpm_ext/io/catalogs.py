@@ -1,18 +1,33 @@
 """Tables of halos or of particles on a light cone, as bigfile or HDF5."""
 
 import os
+import shutil
+import tempfile
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ..parallel.mpi import Comm, together
+from ..parallel.mpi import Comm, offset_and_total, together
 from . import bigfiles
 from .atomic import atomic
-from .snapshots import is_storable
+from .record import storable
+
+# A bare HDFCatalog shows the attributes of datasets alone, so the positions carry these too.
+_GEOMETRY = ("BoxSize", "Nmesh")
+
+
+@dataclass(frozen=True)
+class _Catalog:
+    """`columns` by their whole names in the file. The attributes stand in each of `homes`, where "." is the root."""
+
+    columns: Mapping[str, np.ndarray]
+    attributes: Mapping[str, Any]
+    homes: tuple[str, ...]
 
 
 def write_catalog(
@@ -22,24 +37,129 @@ def write_catalog(
     overwrite: bool,
     comm: Comm,
 ) -> None:
-    """HDF5 if the name ends in .hdf5 or .h5, with the attributes at its root. Collective."""
-    attributes = {name: value for name, value in attributes.items() if is_storable(value)}
+    """HDF5 if the name ends in .hdf5 or .h5, with the attributes at its root; else bigfile. Collective."""
+    catalog = _Catalog(columns, storable(attributes), (usual_header(path),))
     with atomic(path, overwrite, comm) as target:
-        if Path(path).suffix.lower() not in (".hdf5", ".h5"):
-            bigfiles.write(target, comm, attributes, {name: partial(columns.__getitem__, name) for name in columns})
-            return
-        counts = comm.allgather(len(next(iter(columns.values()))))
-        for rank, start in enumerate(np.cumsum(counts) - counts):  # in turn, since h5py is serial
-            with together(comm):
-                if rank == comm.rank:
-                    _write_rows(target, columns, attributes, start, sum(counts))
+        _write(target, catalog, _is_hdf5(path), comm)
 
 
-def _write_rows(
-    path: Path, columns: Mapping[str, np.ndarray], attributes: Mapping[str, Any], start: int, total: int
+def add_catalog(
+    path: str | os.PathLike,
+    columns: Mapping[str, np.ndarray],
+    attributes: Mapping[str, Any],
+    homes: list[str],
+    overwrite: bool,
+    comm: Comm,
 ) -> None:
-    with h5py.File(path, "a", track_order=True) as file:
-        if not len(file):
-            file.attrs.update(attributes)
-        for name, values in columns.items():
-            file.require_dataset(name, (total, *values.shape[1:]), values.dtype)[start : start + len(values)] = values
+    """Add columns, by their whole names, to a file that may hold other catalogs. Collective.
+
+    The attributes go to each of `homes`. One that has some already keeps them, since other columns depend on them,
+    unless `overwrite` is set and they are of the same kind of catalog.
+    """
+    path, is_hdf5, staging = Path(path), _is_hdf5(path), None
+    inner = {_inner(name): values for name, values in columns.items()}
+    catalog = _Catalog(inner, storable(attributes), tuple(dict.fromkeys(map(_inner, homes))))
+    with together(comm):
+        if comm.rank == 0 and path.exists():
+            _check_room(path, catalog, overwrite)
+            staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=path.parent))
+    if (staging := comm.bcast(staging)) is None:
+        with atomic(path, False, comm) as target:
+            _write(target, catalog, is_hdf5, comm)
+        return
+    try:
+        _write(staging / "new", catalog, is_hdf5, comm)
+        with together(comm):
+            if comm.rank == 0:
+                (_merge_hdf5 if is_hdf5 else _merge_bigfile)(staging / "new", path, catalog, overwrite)
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(staging, ignore_errors=True)
+
+
+def usual_header(path: str | os.PathLike) -> str:
+    """Where a catalog of this name keeps its attributes."""
+    return "." if _is_hdf5(path) else "Header"
+
+
+def _is_hdf5(path: str | os.PathLike) -> bool:
+    return Path(path).suffix.lower() in (".hdf5", ".h5")
+
+
+def _inner(name: str) -> str:
+    parts = PurePosixPath(name.strip("/"))
+    if ".." in parts.parts:
+        raise ValueError(f"The name {name!r} leads out of the file. Choose one without '..'.")
+    return str(parts)
+
+
+def _write(path: Path, catalog: _Catalog, is_hdf5: bool, comm: Comm) -> None:
+    columns = catalog.columns
+    if not is_hdf5:
+        blocks = {name: partial(columns.__getitem__, name) for name in columns}
+        bigfiles.write(path, comm, catalog.attributes, blocks, catalog.homes)
+        return
+    start, total = offset_and_total(comm, len(next(iter(columns.values()), ())))
+    for rank in range(comm.size):  # in turn, since h5py is serial
+        with together(comm):
+            if rank == comm.rank:
+                with h5py.File(path, "a", track_order=True) as file:
+                    if rank == 0:
+                        _lay_out(file, catalog, total)
+                    for name, values in columns.items():
+                        file[name][start : start + len(values)] = values
+
+
+def _lay_out(file: h5py.File, catalog: _Catalog, total: int) -> None:
+    for home in sorted(catalog.homes):
+        (file[home] if home in file else file.create_group(home, track_order=True)).attrs.update(catalog.attributes)
+    for name, values in catalog.columns.items():
+        dataset = file.create_dataset(name, (total, *values.shape[1:]), values.dtype)
+        if PurePosixPath(name).name == "Position":
+            dataset.attrs.update({key: catalog.attributes[key] for key in _GEOMETRY if key in catalog.attributes})
+
+
+def _check_room(path: Path, catalog: _Catalog, overwrite: bool) -> None:
+    if not (path.is_file() and h5py.is_hdf5(path) if _is_hdf5(path) else path.is_dir()):
+        raise FileExistsError(
+            f"{path} exists, and is not of this format, so nothing can be added. Choose another name."
+        )
+    if path.is_dir():
+        are_columns = {name: (path / name / "header").is_file() for name in catalog.columns if (path / name).exists()}
+    else:
+        with h5py.File(path, "r") as file:
+            are_columns = {name: isinstance(file[name], h5py.Dataset) for name in catalog.columns if name in file}
+    for name, is_column in are_columns.items():
+        if not (overwrite and is_column):
+            remedy = ", or pass overwrite=True" * is_column
+            raise FileExistsError(f"{path} holds {name} already. Choose another dataset{remedy}.")
+
+
+def _gives_way(old: Mapping[str, Any], catalog: _Catalog, overwrite: bool) -> bool:
+    return not len(old) or (overwrite and "units" in old and old["units"] == catalog.attributes.get("units"))
+
+
+def _merge_bigfile(new: Path, path: Path, catalog: _Catalog, overwrite: bool) -> None:
+    for home in catalog.homes:
+        old = bigfiles.read_attributes(path, home) if (path / home / "attr-v2").exists() else {}
+        if _gives_way(old, catalog, overwrite):
+            (path / home).mkdir(parents=True, exist_ok=True)
+            for file in filter(Path.is_file, list((new / home).iterdir())):
+                shutil.move(file, path / home / file.name)
+    for name in catalog.columns:
+        shutil.rmtree(path / name, ignore_errors=True)
+        (path / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(new / name, path / name)
+
+
+def _merge_hdf5(new: Path, path: Path, catalog: _Catalog, overwrite: bool) -> None:
+    with h5py.File(new, "r") as source, h5py.File(path, "r+") as file:
+        for home in sorted(catalog.homes):
+            attrs = (file[home] if home in file else file.create_group(home, track_order=True)).attrs
+            if _gives_way(attrs, catalog, overwrite):
+                attrs.clear()
+                attrs.update(catalog.attributes)
+        for name in catalog.columns:
+            if name in file:
+                del file[name]
+            source.copy(name, file, name)

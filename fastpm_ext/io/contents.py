@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..time.stages import same_time
+
 Header = Mapping[str, Any]
 
 
@@ -32,18 +34,22 @@ class Contents:
     marks: set[str] = field(default_factory=set)
 
     def has(self, *names: str) -> bool:
+        """Whether any of these is a key of the header, or a mark."""
         return any(name in self.header or name in self.marks for name in names)
 
     def counts(self) -> dict[int, int]:
+        """The number of particles of each type."""
         kinds = sorted({piece.kind for piece in self.pieces})
         return {kind: sum(piece.count for piece in self.pieces if piece.kind == kind) for kind in kinds}
 
     def table_mass(self, kind: int) -> float:
+        """The header's mass for a type, in the file's unit, or 0."""
         table = np.atleast_1d(self.header.get("MassTable", ()))
         return float(table[kind]) if kind < len(table) else 0.0
 
 
 def first_of(header: Header, *names: str) -> Any:
+    """The value of the first of these keys that the header has, or None."""
     return next((header[name] for name in names if name in header), None)
 
 
@@ -65,7 +71,7 @@ def parts_of(path: Path, expected: int) -> Iterator[Path]:
 def join_parts(path: Path, inspect_part: Callable[[Path], Contents]) -> Contents:
     """The whole snapshot. Its files must be of one time, and hold as many particles as its header says."""
     parts = [inspect_part(part) for part in parts_of(path, inspect_part(path).header.get("NumFilesPerSnapshot", 1))]
-    if len({part.header.get("Time") for part in parts}) > 1:
+    if not all(same_time(part.header.get("Time", 0), parts[0].header.get("Time", 0)) for part in parts):
         raise ValueError(f"The files of {path} have different times, so they are not of one snapshot.")
     whole = Contents(parts[0].format, parts[0].header, [], [])
     for part in parts:
@@ -77,6 +83,8 @@ def join_parts(path: Path, inspect_part: Callable[[Path], Contents]) -> Contents
     # N-GenIC and 2LPTic keep the high word of type 1's total where type 2's belongs.
     if len(totals) > 2 and 2 not in held and totals[2] == held.get(1, 0) >> 32:
         totals[2] = 0
+    if whole.header.get("Code") == "SWIFT":  # it also counts the types that its output selection leaves out
+        totals = [total * whole.has(f"PartType{kind}") for kind, total in enumerate(totals)]
     # Some writers of single files leave the totals at zero, and old ones leave the high words unset.
     for kind, claimed in enumerate(totals if any(totals) else ()):
         if (int(claimed) - held.get(kind, 0)) % 2**32:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..support.checks import finite, one_of, positive
 from . import bigfiles, gadget_binary, gadget_hdf5
 from .contents import Contents, Piece
-from .producers import VELOCITY_POWERS, Producer, Units, identify, scale_factor
+from .producers import VELOCITY_POWERS, Producer, Units, agree, identify, scale_factor
 from .record import CRITICAL_DENSITY
 
 LENGTH_UNITS = {"Mpc/h": 1.0, "kpc/h": 1e-3, "Mpc": 1.0, "kpc": 1e-3}
@@ -61,10 +61,12 @@ class Description:
 
     @property
     def count(self) -> int:
+        """The number of chosen particles."""
         return sum(piece.count for piece in self.pieces)
 
     @property
     def is_stretched(self) -> bool:
+        """Whether the box has a shape that the header does not give."""
         return _is_stretched(self.contents)
 
 
@@ -102,6 +104,8 @@ def describe(path: str | os.PathLike, answers: Answers) -> Description:
             "The weights are not used, so this start is of first order. Write ordinary 2LPT instead.",
             stacklevel=4,
         )
+    if part := _part_of_the_box(contents, pieces):
+        warnings.warn(f"{path} holds {part}. A run takes them for all the matter in the box.", stacklevel=4)
     header = contents.header | {"BoxSize": box, "Time": a, "Redshift": 1 / a - 1, "producer": producer.name}
     header |= {"cosmology": cosmology} if cosmology else {}
     return Description(path, contents, answers, pieces, a, box, scales, velocity, units.with_h, header)
@@ -160,12 +164,24 @@ def _choose(path: Path, contents: Contents, producer: Producer, particle_type: A
     return pieces
 
 
+def _part_of_the_box(contents: Contents, pieces: list[Piece]) -> str | None:
+    """What a file holds that has a snapshot's layout, but is none."""
+    shares = np.atleast_1d(contents.header.get("SubSampleFractions", ()))  # SWIFT's
+    if any(piece.kind < len(shares) and shares[piece.kind] < 1 for piece in pieces):
+        return "a subsample of the particles, each with the mass that it had"
+    if contents.has("NumFOFGroupsTotal"):  # MP-Gadget's PIG files
+        return "only the particles in groups"
+    if contents.has("Aemit"):  # FastPM in C's
+        return "the particles of a light cone, each at its own time"
+    return None
+
+
 def _time(path: Path, contents: Contents, producer: Producer) -> float:
     if 0 in (contents.header.get("ComovingIntegrationOn"), contents.header.get("Cosmological run")):
         raise OpenQuestion(f"{path} is from a run without expansion, so it has no scale factor.", "a", "a and velocity")
     a, z = scale_factor(producer, contents.header)
     # Some writers leave the redshift at zero, so only one that is set can contradict the time.
-    if not (a and 0 < a < math.inf) or (z and abs(a * (1 + z) - 1) > 1e-3):
+    if not (a and 0 < a < math.inf) or (z and not agree(a, z)):
         raise OpenQuestion(f"The header of {path} has Time = {a} and Redshift = {z}.", "a", "the scale factor as a")
     return float(a)
 

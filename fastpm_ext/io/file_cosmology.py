@@ -4,6 +4,7 @@ import json
 import re
 from contextlib import suppress
 
+from ..support.checks import ROUNDING
 from ..time.background import Background
 from .contents import Header, first_of
 from .record import UNNAMED
@@ -13,6 +14,9 @@ Parameters = dict[str, float]
 # Present where the header shows that dark energy is not Λ, but gives no one w0 and wa for it.
 UNKNOWN_DARK_ENERGY = "w_unknown"
 _MOST_RADIATION, _MOST_NEUTRINOS = 1e-3, 0.03
+_OF_FLAT_LAMBDA = {"Omega_k": 0.0, "w0": -1.0, "wa": 0.0}
+# Lua's dump turns to hexadecimal where 18 decimals would lose a bit, as for 0.001234.
+_LUA_NUMBER = r"[-+]?(?:0x[\da-f.]+p[-+]?\d+|[\d.]+(?:[eE][-+]?\d+)?)"
 
 
 def gadget(header: Header) -> Parameters:
@@ -33,12 +37,12 @@ def mp_gadget(header: Header) -> Parameters:
     found = _from_remainder(header.get("Omega0"), Omega_de, may_be_fluid="OmegaFld" not in header)
     if found and "OmegaK" in header:
         found = {"Omega_m": found["Omega_m"], "Omega_k": header["OmegaK"]}
-    w = {"w0": header.get("W0_Fld", -1.0), "wa": header.get("WA_Fld", 0.0)}
-    if fluid and tuple(w.values()) != (-1, 0):
-        found |= {UNKNOWN_DARK_ENERGY: 1.0} if constant else w
+    w = _unrounded({"w0": header.get("W0_Fld", -1.0), "wa": header.get("WA_Fld", 0.0)})
+    if abs(fluid) > ROUNDING and tuple(w.values()) != (-1, 0):
+        found |= {UNKNOWN_DARK_ENERGY: 1.0} if abs(constant or 0) > ROUNDING else w
     elif "OmegaFld" in header:
         found |= {"w0": -1.0, "wa": 0.0}
-    return found | _extras(header)
+    return _unrounded(found) | _extras(header)
 
 
 def swift(header: Header) -> Parameters:
@@ -48,16 +52,17 @@ def swift(header: Header) -> Parameters:
     cold = header["Omega_cdm"] + header.get("Omega_b", 0.0) if "Omega_cdm" in header else header["Omega_m"]
     names = {"Omega_k": "Omega_k", "w0": "w_0", "wa": "w_a"}
     found = {ours: header[theirs] for ours, theirs in names.items() if theirs in header}
-    return {"Omega_m": cold + header.get("Omega_nu_0", 0.0)} | found | _extras(header)
+    return {"Omega_m": cold + header.get("Omega_nu_0", 0.0)} | _unrounded(found) | _extras(header)
 
 
 def fastpm_c(header: Header) -> Parameters:
     """Omega0 lacks the neutrinos that OmegaM has. Curvature, w0 and wa stand only in the copy of its parameters."""
     Omega_m = first_of(header, "OmegaM", "Omega0")
     found = _from_remainder(Omega_m, header.get("OmegaLambda"), may_be_fluid=False)
-    setting = r"""^[^-\n]*?\b(Omega_k|w0|wa)\b["'\]]*\s*=\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*(?:--.*)?$"""
+    setting = rf"""^[^-\n]*?\b(Omega_k|w0|wa)\b["'\]]*\s*=\s*({_LUA_NUMBER})\s*(?:--.*)?$"""
     entries = re.sub("[,;}]", "\n", str(header.get("ParamFile", "")))
-    stated = {name: float(value) for name, value in re.findall(setting, entries, re.MULTILINE)}
+    pairs = re.findall(setting, entries, re.MULTILINE)
+    stated = _unrounded({name: float.fromhex(value) if "x" in value else float(value) for name, value in pairs})
     if found and "Omega_k" in stated:
         found = {"Omega_m": found["Omega_m"]}
     found |= stated
@@ -78,13 +83,14 @@ def fastpm_python(header: Header) -> Parameters:
 
 def nbodykit(header: Header) -> Parameters:
     """Its own catalogs carry CLASS's parameters. Those read from other files keep the keys that they came with."""
-    encoded = str(first_of(header, "cosmo", "plin.cosmo"))
-    if encoded.startswith("json://"):
+    given = first_of(header, "cosmo", "plin.cosmo")
+    if isinstance(given, dict) or str(given).startswith("json://"):
         from nbodykit.cosmology import Cosmology
         from nbodykit.utils import JSONDecoder
 
         with suppress(ValueError, RuntimeError, TypeError):  # then the cosmology is asked for
-            cosmology = Cosmology.from_dict(json.loads(encoded.removeprefix("json://"), cls=JSONDecoder))
+            given = given if isinstance(given, dict) else json.loads(given.removeprefix("json://"), cls=JSONDecoder)
+            cosmology = Cosmology.from_dict(given)
             found = Background.from_cosmology(cosmology).parameters()
             return {name: found[name] for name in ("Omega_m", "Omega_k", "w0", "wa")} | {"h": cosmology.h}
     matter, Omega_de = first_of(header, "OmegaM", "Omega0", "Om0", "Omega0_m"), first_of(header, "OmegaLambda", "Ode0")
@@ -92,6 +98,7 @@ def nbodykit(header: Header) -> Parameters:
 
 
 def ours(header: Header) -> Parameters:
+    """The record's."""
     recorded = header.get("cosmology")
     return dict(recorded) if isinstance(recorded, dict) else {}
 
@@ -107,6 +114,12 @@ def open_questions(parameters: Parameters) -> list[str]:
     if UNKNOWN_DARK_ENERGY in parameters:
         questions.append("has dark energy other than Λ, but no single w0 and wa for it")
     return questions
+
+
+def _unrounded(found: Parameters) -> Parameters:
+    """A curvature of 1e-8 is what a sum of densities left over, and means a flat universe."""
+    exact = {name: value for name, value in _OF_FLAT_LAMBDA.items() if name in found}
+    return found | {name: value for name, value in exact.items() if abs(found[name] - value) <= ROUNDING}
 
 
 def _from_remainder(Omega_m: float | None, Omega_de: float | None, may_be_fluid: bool) -> Parameters:

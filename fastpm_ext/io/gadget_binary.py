@@ -53,6 +53,7 @@ def byte_order(path: Path) -> str | None:
 
 
 def inspect(path: Path) -> Contents:
+    """What a snapshot holds, from the headers of all its files."""
     return join_parts(path, _inspect_part)
 
 

@@ -32,6 +32,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 
 
 def inspect(path: Path) -> Contents:
+    """What a snapshot holds, from the headers of all its files."""
     return join_parts(path, _inspect_part)
 
 

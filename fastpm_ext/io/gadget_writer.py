@@ -11,6 +11,7 @@ from scipy.integrate import quad
 
 from ..parallel.mpi import together
 from ..space.state import State
+from ..support.checks import alike
 from ..time.background import Background
 from .gadget_hdf5 import DATASETS
 from .record import MASS_UNIT_IN_G, MPC_IN_CM, UNITS
@@ -77,7 +78,7 @@ def _header(state: State, attributes: Mapping[str, Any]) -> dict[str, Any]:
 
     header = dict(attributes) | {
         "units": json.dumps(UNITS | {"velocity": "peculiar km/s divided by sqrt(a)"}),
-        "BoxSize": state.BoxSize if np.ptp(state.BoxSize) else state.BoxSize[0],
+        "BoxSize": state.BoxSize.max() if alike(state.BoxSize, state.BoxSize[0]) else state.BoxSize,
         "NumPart_ThisFile": for_type_1(state.csize, "u4" if state.csize < 2**32 else "u8"),
         "NumPart_Total": for_type_1(state.csize % 2**32, "u4"),
         "NumPart_Total_HighWord": for_type_1(state.csize >> 32, "u4"),

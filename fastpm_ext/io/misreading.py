@@ -22,6 +22,7 @@ class Reading:
 
     @classmethod
     def of(cls, found: Description) -> "Reading":
+        """That of a described file."""
         h = found.header.get("cosmology", {}).get("h", _TYPICAL_H)
         return cls(str(found.path), found.a, found.velocity, found.units_have_h, h)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import spherical_jn
 
-from ..support.checks import finite
+from ..support.checks import ROUNDING, finite
 from . import table_heading
 from .text import read_text
 
@@ -23,18 +23,22 @@ _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|([+-]\d{3})
 
 @dataclass(frozen=True, eq=False)
 class PowerTable:
-    """P in (Mpc/h)³ against k in h/Mpc. Calling it interpolates in log-log, and never extrapolates."""
+    """P in (Mpc/h)³ against k in h/Mpc. Calling it interpolates in log-log, and never extrapolates.
+
+    `redshift` is the table's time, if the file or the user states one. `columns` are those read, counted from 0.
+    """
 
     k: np.ndarray
     P: np.ndarray
     source: str
-    redshift: float | None = None  # if the file or the user states one
+    redshift: float | None = None
     columns: tuple[int, int] = (0, 1)
 
     def __call__(self, k: ArrayLike) -> np.ndarray:
         k = np.asarray(k, dtype=float)
         wanted = k[k != 0]
-        if wanted.size and not self.k[0] * (1 - 1e-6) <= wanted.min() <= wanted.max() <= self.k[-1] * (1 + 1e-6):
+        lowest, highest = self.k[0] * (1 - ROUNDING), self.k[-1] * (1 + ROUNDING)
+        if wanted.size and not lowest <= wanted.min() <= wanted.max() <= highest:
             raise ValueError(
                 f"The table {self.source} covers k = {self.k[0]:.4g} to {self.k[-1]:.4g} h/Mpc, but the mesh needs "
                 f"k = {wanted.min():.4g} to {wanted.max():.4g} h/Mpc. Extend the table."
@@ -92,7 +96,7 @@ def read_power(
     named = table_heading.time_in_name(names[chosen[1]]) if names else None
     if redshift is None:
         redshift = table_heading.stated_redshift(path, heading) if named is None else named
-    elif named not in (None, redshift) and not columns:
+    elif named is not None and not table_heading.same_redshift(named, redshift) and not columns:
         raise ValueError(f"{path} has no column of z = {redshift:g}. Its spectrum is of z = {named:g}.")
     return PowerTable(k[k > 0], P[first][k > 0], str(path), redshift, (chosen[0], chosen[1]))
 

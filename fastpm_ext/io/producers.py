@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from . import file_cosmology
-from .contents import Contents, Header, first_of
+from .contents import Contents, Header
 from .record import MASS_UNIT_IN_G, MPC_IN_CM
 
 # The power of a that turns a stored velocity into the peculiar one, v = a dx/dt.
@@ -78,6 +79,7 @@ class Producer:
     velocity: the convention of its stored velocities, unless its header sets UsePeculiarVelocity.
     times: the header's keys for the scale factor, the best first.
     without_positions: particle types that it counts, but stores no positions for.
+    masses: which holds where a type has both a mass in the header's table and a block of masses.
     """
 
     name: str
@@ -88,8 +90,10 @@ class Producer:
     cosmology: Callable[[Header], file_cosmology.Parameters] = file_cosmology.gadget
     times: tuple[str, ...] = ("Time",)
     without_positions: tuple[int, ...] = ()
+    masses: Literal["table", "block", "sum"] = "table"
 
     def velocity_of(self, header: Header) -> str:
+        """The convention of the velocities under this header."""
         return "peculiar" if header.get("UsePeculiarVelocity") else self.velocity
 
 
@@ -111,6 +115,7 @@ _SWIFT = Producer(
     _swift_units,
     file_cosmology.swift,
     times=("Scale-factor",),  # its Time is the age of the universe
+    masses="block",
 )
 _OURS = Producer("fastpm_ext", "hdf5", _with("package_version"), cosmology=file_cosmology.ours)
 _NBODYKIT = Producer(
@@ -131,7 +136,7 @@ PRODUCERS = (
         _SWIFT,
         name="initial conditions for SWIFT",
         recognises=_with("Unit length in cgs (U_L)"),
-        times=("Scale-factor", "Time"),
+        times=("Scale-factor", "Time"),  # MUSIC writes the redshift under the first
     ),
     Producer("AREPO or IllustrisTNG", "hdf5", _is_arepo, cosmology=file_cosmology.lambda_only, without_positions=(3,)),
     Producer(
@@ -143,14 +148,19 @@ PRODUCERS = (
     Producer("nbodykit's copy of a Gadget file", "bigfile", _with("GadgetVelocity")),
     replace(_OURS, formats="bigfile", velocity="peculiar", units=_mpc_by_default),
     replace(
-        _NBODYKIT, name="FastPM in C", recognises=_with("LibFastPMVersion", "NC"), cosmology=file_cosmology.fastpm_c
+        _NBODYKIT,
+        name="FastPM in C",
+        recognises=_with("LibFastPMVersion", "NC"),
+        cosmology=file_cosmology.fastpm_c,
+        masses="sum",
     ),
     Producer(
         "MP-Gadget",
         "bigfile",
-        _with("CodeVersion", "TotNumPartInit", "TimeIC"),
+        _with("CodeVersion", "TotNumPartInit", "TimeIC", "NumFOFGroupsTotal"),
         "momentum",
         cosmology=file_cosmology.mp_gadget,
+        masses="block",  # its table keeps those of the start
     ),
     Producer("MP-GenIC", "bigfile", _with("TotNumPart", "UsePeculiarVelocity"), cosmology=file_cosmology.mp_gadget),
     replace(_NBODYKIT, name="fastpm in Python", recognises=_with("Ode0"), cosmology=file_cosmology.fastpm_python),
@@ -159,12 +169,19 @@ PRODUCERS = (
 
 
 def identify(contents: Contents) -> Producer:
+    """The code that wrote a file."""
     return next(code for code in PRODUCERS if contents.format in code.formats and code.recognises(contents))
 
 
+def agree(a: float, z: float) -> bool:
+    """Whether they are one time, also if one was typed with four digits."""
+    return abs(a * (1 + z) - 1) <= 1e-3
+
+
 def scale_factor(producer: Producer, header: Header) -> tuple[float | None, float | None]:
-    """The scale factor and the redshift that a header states."""
-    a, z = first_of(header, *producer.times), header.get("Redshift")
+    """The scale factor and the redshift that a header states. Of several scale factors, one that fits the redshift."""
+    stated, z = [header[name] for name in producer.times if name in header], header.get("Redshift")
+    a = next(iter([a for a in stated if z and agree(a, z)] or stated), None)
     if not a and (known := z or header.get("redshift")) is not None:  # nbodykit's is in lower case, and may be 0
         a = 1 / (1 + known)
     return a, z

@@ -20,6 +20,8 @@ CRITICAL_DENSITY = 27.7536627  # 10¹⁰ M☉/h per (Mpc/h)³
 MPC_IN_CM, MASS_UNIT_IN_G = 3.085678e24, 1.989e43
 _REQUIRED = ("cosmology", "stepper", "stages", "force", "seed")
 _OPTIONAL = ("fixed", "paired", "start", "Nmesh", "preset", "f_NL", "interpolated")
+_SWITCHES = ("fixed", "paired", "interpolated")
+_NAMES = ("stepper", "start", "preset")
 
 
 def provenance(header: Mapping[str, Any]) -> dict[str, Any]:
@@ -36,6 +38,7 @@ def in_solar_masses(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_version(found: Any, what: object) -> None:
+    """Refuse a file of a later format."""
     if not isinstance(found, int | np.integer) or not 1 <= found <= FORMAT_VERSION:
         raise ValueError(
             f"{what} has format version {found}, but this fastpm_ext reads versions up to {FORMAT_VERSION}. "
@@ -47,7 +50,7 @@ def as_attributes(record: Mapping[str, Any]) -> dict[str, Any]:
     """File headers hold numbers, arrays and strings, so tables and None become JSON."""
 
     def encode(value: Any) -> Any:
-        if value is None or isinstance(value, Mapping):
+        if value is None or isinstance(value, Mapping) or (isinstance(value, list) and not value):
             return json.dumps(value)
         return np.array(value) if isinstance(value, list) else int(value) if isinstance(value, bool) else value
 
@@ -60,22 +63,47 @@ def from_attributes(attributes: Mapping[str, Any], what: object) -> dict[str, An
     if "package_version" not in header:
         return {name: value for name, value in header.items() if name not in _REQUIRED[:4]}
     check_version(header.get("format_version"), what)
-    for name in (*_REQUIRED, "units"):
-        if isinstance(header.get(name), str):
+    for name in (*_REQUIRED, *_OPTIONAL, "units"):
+        # A name stays one, even if it reads like a number.
+        if isinstance(value := header.get(name), str) and (name not in _NAMES or value == "null"):
             with suppress(ValueError):
-                header[name] = json.loads(header[name])
+                header[name] = json.loads(value)
+    header |= {name: bool(header[name]) for name in _SWITCHES if header.get(name) is not None}
     for name in ("stages", "Nmesh"):
         if header.get(name) is not None:
             header[name] = np.atleast_1d(header[name]).tolist()
-    return {name: value for name, value in header.items() if value is not None}
+    return {name: value for name, value in header.items() if value is not None or name in _OPTIONAL}
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, list) and len(value) == 1:  # a string that nbodykit has read and saved again
-        value = value[0]
-    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
-        value = value.item()
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
+    if isinstance(value, np.ndarray | np.generic) and (value.size == 1 or value.dtype.kind == "U"):
+        value = value.item() if value.size == 1 else value.tolist()
+    # Codes in C store a text as its characters, and nbodykit saves one again as a list of one.
+    is_text = isinstance(value, list) and value and all(isinstance(part, str) for part in value)
+    if is_text and (len(value) == 1 or max(map(len, value)) <= 1):
+        value = "".join(value)
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return value.rstrip("\0") if isinstance(value, str) else value
+
+
+def is_storable(value: Any) -> bool:
+    """Whether a header can hold it. An empty array would leave a bigfile's unreadable."""
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError):
+        return False
+    return (array.dtype.kind in "biuf" and array.size > 0) or (array.dtype.kind == "U" and array.ndim == 0)
+
+
+def storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that a header can hold, with their strings as both h5py and bigfile take them."""
+
+    def plain(value: Any) -> Any:
+        is_text = np.asarray(value).dtype.kind == "U"
+        return str(value).encode(errors="replace").decode().replace("\0", "") if is_text else value
+
+    return {name: plain(value) for name, value in attributes.items() if is_storable(value)}
 
 
 def header_attributes(state: State) -> dict[str, Any]:

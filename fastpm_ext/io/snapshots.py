@@ -1,6 +1,5 @@
 """Each rank's share of a snapshot, read from any format and written to two."""
 
-import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,17 +12,23 @@ from numpy.typing import DTypeLike
 
 from ..parallel.memory import require_memory
 from ..parallel.mpi import Comm, share, together
-from ..space.state import State, as_finite_floats, conform, wrap
+from ..space.state import State, as_finite_floats, wrap
+from ..support.checks import alike
+from ..time.stages import same_time
 from . import bigfiles, gadget_writer
 from .atomic import atomic
+from .contents import Piece
 from .description import Description
-from .record import header_attributes
+from .producers import identify
+from .record import header_attributes, is_storable, storable
 
 _CHUNK = 1 << 22
 
 
 @dataclass
 class Share:
+    """One rank's particles, in Mpc/h, peculiar km/s and 10¹⁰ M☉/h."""
+
     X: np.ndarray
     V: np.ndarray
     ID: np.ndarray | None
@@ -41,13 +46,23 @@ def read_share(found: Description, comm: Comm, dtype: DTypeLike | None) -> Share
     vectors = np.dtype((dtype, (len(found.BoxSize),)))
     require_memory(comm, (stop - start) * (2 * vectors.itemsize + 8), f"Reading {found.path}")
 
+    rule = identify(contents).masses
+
+    def reads_masses(piece: Piece) -> bool:
+        return "mass" in piece.columns and (rule != "table" or not contents.table_mass(piece.kind))
+
+    def read(piece: Piece, name: str, low: int, high: int) -> np.ndarray | float:
+        if name != "mass":
+            return piece.read(name, low, high)
+        table = contents.table_mass(piece.kind)
+        return piece.read(name, low, high).astype(float) + table * (rule == "sum") if reads_masses(piece) else table
+
     def column(name: str, row: DTypeLike) -> np.ndarray:
         out, offset, scale = np.empty(stop - start, row), 0, found.scales.get(name, 1)
         for piece in found.pieces:
             for low in range(max(start - offset, 0), min(stop - offset, piece.count), _CHUNK):
                 high = min(low + _CHUNK, stop - offset, piece.count)
-                fixed = contents.table_mass(piece.kind) if name == "mass" else 0
-                values = fixed or (piece.read(name, low, high) if name in piece.columns else 0.0)
+                values = read(piece, name, low, high)
                 out[offset + low - start : offset + high - start] = (
                     values if scale == 1 else np.multiply(values, scale, dtype=float)
                 )
@@ -57,13 +72,14 @@ def read_share(found: Description, comm: Comm, dtype: DTypeLike | None) -> Share
     with together(comm):
         X, V = wrap(column("X", vectors), found.BoxSize), column("V", vectors)
         ID = column("ID", np.uint64) if all("ID" in piece.columns for piece in found.pieces) else None
-        masses = {contents.table_mass(piece.kind) * found.scales["mass"] for piece in found.pieces}
-        mass = None if len(masses) == 1 and 0 not in masses else column("mass", float)
+        masses = tabled = {contents.table_mass(piece.kind) * found.scales["mass"] for piece in found.pieces}
+        mass = column("mass", float) if len(tabled) > 1 or any(map(reads_masses, found.pieces)) else None
     if mass is not None:
         masses = set().union(*comm.allgather({mass.min(), mass.max()} if len(mass) else set()))
-    if math.isclose(min(masses), max(masses), rel_tol=1e-6):
-        return Share(X, V, ID, None, float(max(masses)) or None)
-    return Share(X, V, ID, mass, None)
+    if not alike(min(masses), max(masses)):
+        return Share(X, V, ID, mass, None)
+    # The table has more digits than a block in single precision.
+    return Share(X, V, ID, None, float(max(tabled if alike(max(tabled), max(masses)) else masses)) or None)
 
 
 def write_snapshot(
@@ -74,16 +90,18 @@ def write_snapshot(
     positions: Callable[[], np.ndarray],
     density: Callable[[], np.ndarray] | None,
 ) -> None:
-    state.recount()
+    """Gadget HDF5 if the name ends in .hdf5 or .h5, else bigfile. Collective."""
+    state.settle(with_ids=True)
     with together(state.comm):
-        conform(state, len(state.BoxSize))
         attributes = header_attributes(state)
-        if state.a["P"] != state.a["S"]:
+        if not same_time(state.time("P"), state.time("S")):
             raise ValueError(
                 f"The positions are at a = {state.a['S']:g} but the momenta at a = {state.a['P']}. "
                 "Save at a stage, where state.synchronized is true."
             )
-        attributes = _storable(extra) | attributes
+        if left_out := [name for name in extra if not is_storable(extra[name])]:
+            warnings.warn(f"A header holds only numbers and strings, so these are left out: {left_out}", stacklevel=3)
+        attributes = storable(extra) | storable(attributes)
     with atomic(path, overwrite, state.comm) as target:
         if Path(path).suffix.lower() in (".hdf5", ".h5"):
             gadget_writer.write(target, state, attributes, positions)
@@ -98,18 +116,3 @@ def write_snapshot(
         if state.mass is not None:
             blocks["1/Mass"] = lambda: np.asarray(state.mass)
         bigfiles.write(target, state.comm, attributes, blocks)
-
-
-def is_storable(value: Any) -> bool:
-    """Whether a header can hold it."""
-    try:
-        return isinstance(value, str) or np.asarray(value).dtype.kind in "biuf"
-    except (ValueError, TypeError):
-        return False
-
-
-def _storable(extra: Mapping[str, Any]) -> dict[str, Any]:
-    kept = {name: extra[name] for name in extra if is_storable(extra[name])}
-    if left_out := [name for name in extra if name not in kept]:
-        warnings.warn(f"A header holds only numbers and strings, so these are left out: {left_out}", stacklevel=4)
-    return kept

@@ -2,6 +2,8 @@
 
 import re
 
+from ..time.stages import same_time
+
 _NUMBER = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
 _K_NAME = re.compile(r"(k|kh|k[/_].*|wave_?numbers?)$", re.IGNORECASE)
 _P_NAME = re.compile(r"(pk?(\d*|[_-].*|z.*|lin.*|nl|m+|matter|cb|cdm|tot.*)|.*power.*|.*spectrum)$", re.IGNORECASE)
@@ -51,9 +53,9 @@ def choose_columns(
     spectra = [i for i, name in enumerate(names) if _P_NAME.match(name) and not _NOT_LINEAR_POWER.search(name)]
     if not spectra:
         raise ValueError(f"{path} has the columns {', '.join(names)}, and none is the linear P(k). {ASK_FOR_COLUMNS}")
-    times = {i: time_in_name(names[i]) for i in spectra}
-    if None not in times.values():
-        spectra = [i for i in spectra if times[i] == (redshift or 0)] or spectra
+    times = {i: z for i in spectra if (z := time_in_name(names[i])) is not None}
+    if len(times) == len(spectra):
+        spectra = [i for i in spectra if same_redshift(times[i], redshift or 0)] or spectra
     for preferred in ("(?i)lin", "(?i)^pk?$"):
         spectra = [i for i in spectra if re.search(preferred, names[i])] or spectra
     if len(spectra) > 1:
@@ -70,7 +72,13 @@ def column_names(rows_of_names: list[list[str]], width: int) -> list[str]:
     return fitting[-1] if fitting else []
 
 
+def same_redshift(first: float, second: float) -> bool:
+    """Equal but for rounding."""
+    return same_time(1 + first, 1 + second)
+
+
 def time_in_name(name: str) -> float | None:
+    """The redshift in a column's name, such as P_z49."""
     found = re.search(r"z[=_]?(\d+(?:[.p]\d*)?(?:e[-+]?\d+)?)", name)
     return float(found[1].replace("p", ".")) if found else None
 
