@@ -55,6 +55,6 @@ def equilateral_bispectrum(
 def bispectrum_transfer(
     source: Source, reference: Source, Nmesh: MeshSize = None, k: ArrayLike | None = None, dk: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """k and (B/B_ref)^(1/3)."""
+    """k in h/Mpc, and (B/B_ref)^(1/3)."""
     own, theirs = (equilateral_bispectrum(field, None, k, dk) for field in on_one_mesh(source, reference, Nmesh))
     return own.k, np.cbrt(own.B / theirs.B)

@@ -8,14 +8,12 @@ from pmesh.pm import ComplexField, Field, ParticleMesh
 
 from ..gravity.force import Gravity
 from ..gravity.options import SUPPORTS, ForceOptions
-from ..parallel.mpi import together
 from ..parallel.threads import thread_count
-from ..space.lattice import sides_for
 from ..space.shapes import Particles
-from ..space.state import conform
-from ..support.checks import whole
+from ..support.checks import alike, whole
+from .tracers import Catalog, as_tracers, usual_sides
 
-Source: TypeAlias = Particles | Field
+Source: TypeAlias = Particles | Catalog | Field
 MeshSize = int | Sequence[int] | np.ndarray | None
 
 
@@ -45,38 +43,33 @@ class DensityMeter:
 
 
 def density_modes(source: Source, Nmesh: MeshSize = None) -> ComplexField:
-    """The Fourier modes of δ for a state, ours or fastpm's; a pmesh field passes through.
+    """The Fourier modes of δ for a state, ours or fastpm's, or an nbodykit catalog; a pmesh field passes through.
 
-    `Nmesh` is one number or one an axis; by default there is a cell a particle.
+    `Nmesh` is one number or one an axis; by default it is a catalog's own, or a cell a particle.
     Measure once, and give the result to several statistics.
     """
     if isinstance(source, Field):
         if Nmesh is not None and (source.Nmesh != Nmesh).any():
             raise ValueError(f"This field has a mesh of {source.Nmesh}, so Nmesh cannot be {Nmesh}.")
         return source if isinstance(source, ComplexField) else source.cast(type="complex")
-    if not isinstance(source, Particles):
-        raise TypeError(f"Expected a state or a pmesh field, not {type(source).__name__}.")
-    home: ParticleMesh = getattr(source, "pm", source)  # a state from a file has a box and ranks, but no mesh
-    with together(home.comm):
-        if getattr(source, "mass", None) is not None:
-            raise ValueError("These particles have unequal masses. Use to_catalog(), whose Weight holds them.")
-        conform(source, len(home.BoxSize))
-    box = home.BoxSize
-    sizes = np.maximum(sides_for(source.csize, box), 2) if Nmesh is None else mesh_sides(Nmesh, len(box))
-    pm = ParticleMesh(sizes, box, comm=home.comm, dtype=source.dtype)
-    return pm.create("complex", value=DensityMeter(pm, thread_count(pm.comm))(source))
+    tracers = as_tracers(source)
+    sides = mesh_sides(usual_sides(source, tracers) if Nmesh is None else Nmesh, len(tracers.BoxSize))
+    pm = ParticleMesh(sides, tracers.BoxSize, comm=tracers.comm, dtype=tracers.dtype)
+    return pm.create("complex", value=DensityMeter(pm, thread_count(pm.comm))(tracers))
 
 
 def mesh_sides(Nmesh: int | Sequence[int] | np.ndarray, ndim: int) -> np.ndarray:
+    """A number of cells for each axis, or an error."""
     if np.size(Nmesh) not in (1, ndim):
         raise ValueError(f"Nmesh must be one number or {ndim}, not {Nmesh}.")
     return np.array([whole("Nmesh", side, minimum=2) for side in np.broadcast_to(Nmesh, ndim).tolist()])
 
 
 def on_one_mesh(first: Source, second: Source, Nmesh: MeshSize) -> tuple[ComplexField, ComplexField]:
+    """The modes of both, which must share a box and a mesh."""
     given = next((field.Nmesh for field in (first, second) if isinstance(field, Field)), None)
     a, b = (density_modes(x, given if Nmesh is None and not isinstance(x, Field) else Nmesh) for x in (first, second))
-    if a.ndim != b.ndim or (a.Nmesh != b.Nmesh).any() or not np.allclose(a.BoxSize, b.BoxSize, rtol=1e-6):
+    if a.ndim != b.ndim or (a.Nmesh != b.Nmesh).any() or not alike(a.BoxSize, b.BoxSize):
         raise ValueError(
             f"The two differ in mesh or box: {a.Nmesh} in {a.BoxSize} against {b.Nmesh} in {b.BoxSize}. "
             "Compare like with like, and give Nmesh where the numbers of particles differ."

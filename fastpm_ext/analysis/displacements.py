@@ -1,6 +1,6 @@
 """How far particles are from where a reference run has them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from ..parallel.mpi import together
 from ..space.shapes import Particles
-from ..space.state import as_finite_floats
+from ..space.state import State, as_finite_floats, conform
+from .tracers import as_tracers, is_catalog, selected_rows
 
 
 class DisplacementError(NamedTuple):
-    """The root mean square, the largest and the mean of the particles' distances."""
+    """The root mean square, the largest and the mean of the particles' distances, in Mpc/h."""
 
     L2: float
     Linf: float
@@ -20,12 +21,13 @@ class DisplacementError(NamedTuple):
 
 
 def displacement_error(source: Particles | ArrayLike, reference: Particles | ArrayLike) -> DisplacementError:
-    """Between two states with the same particles in the same order, or two local arrays of positions."""
+    """Between two states or catalogs with the same particles in the same order, or two local arrays of positions."""
+    (source, our_ids), (reference, their_ids) = _with_ids(source), _with_ids(reference)
     home = getattr(source, "pm", source)
     comm = getattr(home, "comm", MPI.COMM_SELF)
     with together(comm):
         ours, theirs = (_positions(particles) for particles in (source, reference))
-        same_ids = not (hasattr(source, "ID") and hasattr(reference, "ID")) or np.array_equal(source.ID, reference.ID)
+        same_ids = our_ids is None or their_ids is None or np.array_equal(our_ids, their_ids)
         if ours.shape != theirs.shape or not same_ids:
             raise ValueError("The two must hold the same particles, in the same order and on the same ranks.")
     apart = ours - theirs
@@ -37,6 +39,16 @@ def displacement_error(source: Particles | ArrayLike, reference: Particles | Arr
     return DisplacementError(float(np.sqrt(squares / count)), float(largest), float(total / count))
 
 
+def _with_ids(particles: Any) -> tuple[Particles | ArrayLike, np.ndarray | None]:
+    if is_catalog(particles):
+        return as_tracers(particles), selected_rows(particles, ["ID"])[1]["ID"] if "ID" in particles else None
+    if isinstance(particles, State):
+        particles.settle(with_ids=True)
+    return particles, getattr(particles, "ID", None)
+
+
 def _positions(particles: Particles | ArrayLike) -> np.ndarray:
-    exact = np.add(particles.Q, particles.S, dtype=float) if isinstance(particles, Particles) else particles
-    return as_finite_floats("The positions", exact).astype(float, copy=False)
+    if isinstance(particles, Particles):
+        conform(particles, np.shape(particles.Q)[-1])
+        return np.add(particles.Q, particles.S, dtype=float)
+    return as_finite_floats("The positions", particles).astype(float, copy=False)

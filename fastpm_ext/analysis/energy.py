@@ -25,6 +25,7 @@ class _State(Particles, Protocol):
     def solver(self) -> _Solver | None: ...
     @property
     def synchronized(self) -> bool: ...
+    def settle(self) -> None: ...
 
 
 def energies(state: _State) -> tuple[float, float]:
@@ -35,6 +36,7 @@ def energies(state: _State) -> tuple[float, float]:
     solver = getattr(state, "solver", None)
     if solver is None or not hasattr(solver, "gravity") or not state.synchronized:
         raise ValueError("The energies need a synchronized state of a fastpm_ext Solver; see Solver.adopt.")
+    state.settle()
     a, binding = state.a["S"], solver.gravity.binding(state, solver.background.Omega_m)
     squares = state.comm.allreduce(np.square(state.P).sum(dtype=float))
     return float(squares / state.csize / (2 * a**2)), float(-binding / (2 * a))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from pmesh.pm import ComplexField
 
+from ..support.checks import ROUNDING
 from .density import MeshSize, Source, density_modes, on_one_mesh
 from .shells import average_in_shells, default_edges
 
@@ -25,14 +26,14 @@ class Comparison(NamedTuple):
     T: np.ndarray
 
     def at(self, k: float) -> tuple[float, float]:
-        """r and T, interpolated to one wavenumber."""
-        if not self.k[0] <= k <= self.k[-1]:
+        """r and T, interpolated to one wavenumber, in h/Mpc."""
+        if not self.k[0] * (1 - ROUNDING) <= k <= self.k[-1] * (1 + ROUNDING):
             raise ValueError(f"k = {k:g} is outside the measured range, {self.k[0]:.3g} to {self.k[-1]:.3g}.")
         return float(np.interp(k, self.k, self.r)), float(np.interp(k, self.k, self.T))
 
     def worst(self, k_max: float) -> tuple[float, float]:
-        """The largest 1 - r and |T - 1| up to `k_max`."""
-        within = self.k <= k_max
+        """The largest 1 - r and |T - 1| up to `k_max`, in h/Mpc."""
+        within = self.k <= k_max * (1 + ROUNDING)
         if not within.any():
             raise ValueError(f"k_max = {k_max:g} is below the first bin, k = {self.k[0]:.3g}.")
         return float((1 - self.r[within]).max()), float(np.abs(self.T[within] - 1).max())
@@ -44,12 +45,12 @@ def default_k_max(particle_spacing: float) -> float:
 
 
 def power_spectrum(source: Source, Nmesh: MeshSize = None) -> Spectrum:
-    """P(k) of a state or a field, in bins one fundamental wide, up to the Nyquist frequency."""
+    """P(k) of a state, a catalog or a field, in bins one fundamental wide, up to the Nyquist frequency."""
     return _measure(density_modes(source, Nmesh))
 
 
 def compare(source: Source, reference: Source, Nmesh: MeshSize = None) -> Comparison:
-    """r(k) and T(k) of a state or a field against a reference with the same phases."""
+    """r(k) and T(k) of a state, a catalog or a field against a reference with the same phases."""
     first, second = on_one_mesh(source, reference, Nmesh)
     own, theirs, cross = _measure(first), _measure(second), _measure(first, second)
     if not (own.P.all() and theirs.P.all()):

@@ -1,12 +1,13 @@
 """The groups of a set of particles with their properties, the same on any ranks."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..gravity.engine import NOT_FINITE
 from ..parallel.jit import bare_kernel, read_only
-from ..parallel.mpi import Comm, together
+from ..parallel.mpi import Comm, offset_and_total, together
 from ..parallel.shipment import Shipment
 from ..parallel.threads import over_range, thread_count
 from ..space.state import wrap
@@ -14,6 +15,7 @@ from .linking import Region, coordinate, link
 from .slabs import link_across_ranks
 
 Columns = dict[str, np.ndarray]
+_SAMPLES = 32  # of each rank's groups, to share out their sorting
 
 
 class Members(NamedTuple):
@@ -56,11 +58,20 @@ def find_groups(
 
 
 def _rows_in_catalog(comm: Comm, columns: Columns) -> np.ndarray:
-    parts, rows = comm.gather((columns["Position"][:, 0], columns["ID"], -columns["Length"])), None
-    if parts:
-        order = np.lexsort([np.concatenate(key) for key in zip(*parts, strict=True)])
-        rows = np.split(np.argsort(order), np.cumsum([len(part[0]) for part in parts])[:-1])
-    return comm.scatter(rows)
+    """A sample sort: each rank orders one range of the keys, so that none has to hold them all."""
+    keys = (-columns["Length"], columns["ID"], columns["Position"][:, 0])
+    if comm.size == 1:
+        return _places(keys)
+    records = np.rec.fromarrays(keys).view(np.ndarray)
+    samples = np.sort(np.concatenate(comm.allgather(records[:: len(records) // _SAMPLES + 1])))
+    borders = samples[len(samples) * np.arange(1, comm.size) // comm.size] if len(samples) else samples
+    sorting = Shipment(comm, np.searchsorted(borders, records))
+    places = _places([sorting.send(key) for key in keys])
+    return sorting.answer(places + offset_and_total(comm, len(places))[0])
+
+
+def _places(keys: Sequence[np.ndarray]) -> np.ndarray:
+    return np.argsort(np.lexsort(keys[::-1]))
 
 
 def _measure(members: Members, group: np.ndarray, groups: int, box: np.ndarray, threads: int) -> Columns:

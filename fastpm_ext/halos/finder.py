@@ -4,11 +4,14 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, overload
 
 import numpy as np
 
+from ..analysis.tracers import Catalog
 from ..io.record import header_attributes, in_solar_masses
 from ..parallel.mpi import together
-from ..space.state import State, conform
+from ..space.shapes import Particles
+from ..space.state import State
 from ..support.checks import positive, whole
 from .census import Columns, Members, find_groups
+from .sources import as_state
 
 if TYPE_CHECKING:
     from .catalog import Halos
@@ -24,25 +27,35 @@ class HaloTable(NamedTuple):
 
 @overload
 def find_halos(
-    state: State, linking_length: float = ..., min_particles: int = ..., *, return_labels: Literal[False] = ...
+    state: Particles | Catalog,
+    linking_length: float = ...,
+    min_particles: int = ...,
+    *,
+    return_labels: Literal[False] = ...,
 ) -> "Halos": ...
 @overload
 def find_halos(
-    state: State, linking_length: float = ..., min_particles: int = ..., *, return_labels: Literal[True]
+    state: Particles | Catalog, linking_length: float = ..., min_particles: int = ..., *, return_labels: Literal[True]
 ) -> tuple["Halos", np.ndarray]: ...
 def find_halos(
-    state: State, linking_length: float = 0.2, min_particles: int = 20, *, return_labels: bool = False
+    state: Particles | Catalog, linking_length: float = 0.2, min_particles: int = 20, *, return_labels: bool = False
 ) -> "Halos | tuple[Halos, np.ndarray | None]":
     """An nbodykit catalog of the periodic friends-of-friends groups, the largest first. Collective.
 
+    state: ours, fastpm's, or an nbodykit catalog of particles in Mpc/h and peculiar km/s.
     linking_length: in mean particle spacings.
     return_labels: also return each of this rank's particles' row in the whole catalog, or -1.
     """
     from .catalog import Halos
 
-    table = halo_table(state, linking_length, min_particles, return_labels)
-    catalog = Halos.of(table.columns, table.attributes, state.comm, getattr(state, "cosmology", None))
-    return (catalog, table.labels) if return_labels else catalog
+    particles, chosen = as_state(state)
+    columns, attributes, labels = halo_table(particles, linking_length, min_particles, return_labels)
+    if labels is not None and chosen is not None:
+        labels, of_chosen = np.full(len(chosen), -1, labels.dtype), labels
+        labels[chosen] = of_chosen
+    cosmology = getattr(state, "cosmology", getattr(state, "cosmo", None))
+    catalog = Halos.of(columns, attributes, particles.comm, cosmology)
+    return (catalog, labels) if return_labels else catalog
 
 
 def linking_reach(linking_length: float, box: np.ndarray, particles: int) -> float:
@@ -57,13 +70,11 @@ def linking_reach(linking_length: float, box: np.ndarray, particles: int) -> flo
 
 
 def halo_table(state: State, linking_length: float, min_particles: int, with_labels: bool = False) -> HaloTable:
-    if not isinstance(state, State):
-        raise TypeError(f"Expected a state, not {type(state).__name__}. Pass one of fastpm's to Solver.adopt first.")
-    state.recount()
+    """The halos of a state, in Mpc/h, peculiar km/s and M☉/h. Collective."""
+    state.settle(with_ids=True)
     with together(state.comm):
         if len(state.BoxSize) != 3 or state.mass is not None:
             raise ValueError("Halos are found in 3D, among particles of equal mass. From a file, read one type.")
-        conform(state, 3)
         reach = linking_reach(linking_length, state.BoxSize, state.csize)
         least = whole("min_particles", min_particles)
         attributes = header_attributes(state) | {"linking_length": float(linking_length), "min_particles": least}
