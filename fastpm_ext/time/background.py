@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
 from scipy.optimize import brentq
 
-from ..support.checks import finite, positive
+from ..support.checks import ROUNDING, finite, positive
 from .cosmologies import Cosmology, background_parameters
 
 Floats = Any  # a float, or an array of them
@@ -58,7 +58,9 @@ class Background:
 
     @classmethod
     def from_cosmology(cls, cosmology: Cosmology, *, radiation: bool = False) -> "Background":
-        """From an nbodykit, classylss or astropy object. Any other object with `Om0` gives flat ΛCDM.
+        """From an object of nbodykit, classylss, astropy, jax_cosmo, CCL or CAMB, or any object or dict with `Omega_m`.
+
+        Their curvature, w0 and wa are used. Any other object with `Om0` gives flat ΛCDM, and a warning if it is not.
 
         Without `radiation`, the share of photons and neutrinos goes to dark energy, as in fastpm.
         """
@@ -82,7 +84,18 @@ class Background:
 
     @property
     def Omega_de(self) -> float:
+        """Dark energy's share of the critical density today."""
         return 1 - self.Omega_m - self.Omega_k - self.Omega_r - self.Omega_nu
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether `Omega_k` is 0, but for a file's or a float's rounding."""
+        return abs(self.Omega_k) <= ROUNDING
+
+    @property
+    def has_lambda(self) -> bool:
+        """Whether dark energy has w = -1 at all times, but for rounding."""
+        return max(abs(self.w0 + 1), abs(self.wa)) <= ROUNDING
 
     @property
     def a_max(self) -> float:
@@ -95,6 +108,7 @@ class Background:
         return np.sqrt(self._a3_H2(a) / a**3)
 
     def Omega_m_at(self, a: Floats) -> Floats:
+        """The clustering matter's share of the critical density at `a`."""
         return self.Omega_m / self._a3_H2(self._checked(a))
 
     def D(self, a: Floats) -> Floats:
@@ -114,21 +128,25 @@ class Background:
         return self.dD_da(a) / self._growth(a, 0, 0.0)
 
     def dD_da(self, a: Floats) -> Floats:
+        """The derivative of the linear growth factor by a."""
         return self._growth(a, 1, 0.0) * np.sqrt(self.Omega_m_at(a))
 
     def dF_dD(self, a: Floats) -> Floats:
+        """The derivative of `F` by the linear growth factor."""
         return 1.5 * math.sqrt(self.Omega_m) * self._growth(a, 0, 0.5) / self._growth(a, 1, 0.0)
 
     def d2F_dD2(self, a: Floats) -> Floats:
+        """The second derivative of `F` by the linear growth factor."""
         slope = self.dF_dD(a)
         return slope * ((1 + 1 / self.growth_rate(a)) / self.D(a) - slope / self.F(a))
 
     def dE_dD(self, a: Floats) -> Floats:
+        """The derivative of the second-order growth factor by the linear one."""
         return -6 / 7 * self._growth(a, 3, 1.0) / self._growth(a, 1, 0.0)
 
     def decaying_mode(self, a: Floats) -> tuple[Floats, Floats]:
         """D⁻, which tends to a^(-3/2), and its momentum a³ H dD⁻/da."""
-        if (self.w0, self.wa, self.Omega_r, self.Omega_nu) != (-1, 0, 0, 0):
+        if self._has_radiation or not self.has_lambda:
             raise ValueError("The decaying mode is available for w = -1 without radiation only.")
         root = math.sqrt(self.Omega_m)
         return self.H(a) / root, -(1.5 * self.Omega_m / self._checked(a) + self.Omega_k) / root

@@ -1,12 +1,14 @@
 """Reading the parameters of a `Background` from other packages' cosmology objects."""
 
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
 
-from ..support.checks import finite
+from ..support.checks import ROUNDING, finite
+from .cosmology_names import stated_values
 
 
 class _WithOm0(Protocol):
@@ -19,14 +21,17 @@ class _WithOmega_m(Protocol):
     def Omega_m(self) -> float: ...
 
 
-# nbodykit's, astropy's or any other object with Om0, classylss's engine or background, or our `Background`.
-Cosmology = _WithOm0 | _WithOmega_m
+# Any package's object that states its matter density, classylss's engine, a dict, or our `Background`.
+Cosmology = _WithOm0 | _WithOmega_m | Mapping[str, Any]
 
+_FLAT_LAMBDA = {"Omega_k": 0.0, "w0": -1.0, "wa": 0.0}
+_TOLERANCE = 3e-3  # of densities and H(z), so that radiation and light neutrinos pass
 # A relic neutrino's mean momentum is 3.151 k T; Komatsu et al. (2011) fit its inverse as 0.3173.
 _MOMENTUM_EV_PER_KELVIN = 8.617333e-5 / 0.3173
 
 
 def background_parameters(cosmology: Any, radiation: bool) -> dict[str, float]:
+    """The arguments of the `Background` that has this cosmology's expansion."""
     if hasattr(cosmology, "parameter_dict") and not hasattr(cosmology, "Omega0_m"):
         from classylss.binding import Background
 
@@ -35,36 +40,68 @@ def background_parameters(cosmology: Any, radiation: bool) -> dict[str, float]:
         return _from_class(cosmology, radiation)
     if hasattr(cosmology, "de_density_scale"):
         return _from_astropy(cosmology, radiation)
-    if hasattr(cosmology, "Om0") or hasattr(cosmology, "Omega0_m"):
-        return _from_matter_alone(cosmology, radiation)
-    raise TypeError(
-        "The cosmology must be an nbodykit, classylss or astropy object, a Background, or any object with Om0, "
-        f"not {type(cosmology).__name__}."
+    return _from_names(cosmology, radiation)
+
+
+def _from_names(cosmology: Any, radiation: bool) -> dict[str, float]:
+    name, stated = type(cosmology).__name__, stated_values(cosmology, "Omega_m", "Omega_de", *_FLAT_LAMBDA)
+    if "Omega_m" not in stated:
+        raise TypeError(
+            "The cosmology must be an nbodykit, classylss or astropy object, a Background, or any object or dict "
+            f"with Omega_m or Om0, but this {name} states no matter density as a number."
+        )
+    if radiation:
+        raise ValueError(f"The radiation of a {name} is not read. For radiation, give a Background with Omega_r.")
+    if (fluid := getattr(cosmology, "DarkEnergy", None)) and getattr(fluid, "use_tabulated_w", True):  # CAMB's
+        raise ValueError(f"This {name} has no w = w0 + wa (1 - a), the only form supported. Give a Background.")
+    used = {"Omega_m": finite("The cosmology's matter density", stated["Omega_m"])}
+    beyond = {
+        key: finite(f"The cosmology's {key}", stated[key])
+        for key, usual in _FLAT_LAMBDA.items()
+        if not abs(stated.get(key, usual) - usual) <= ROUNDING
+    }
+    # Scripts for fastpm count on flat ΛCDM from these two names.
+    if not any(_is_number(getattr(cosmology, key, None)) for key in ("Om0", "Omega0_m")):
+        used |= beyond
+    if unused := ", ".join(f"{key}={value:.6g}" for key, value in beyond.items() if key not in used):
+        doubt = f"It also states {unused}. To use all, give Background({used['Omega_m']:.6g}, {unused})."
+    else:
+        doubt = _other_expansion(cosmology, **_FLAT_LAMBDA | used) or _unnamed_density(stated)
+    if doubt:
+        what = "only Ω_m is used, in a flat ΛCDM universe" if len(used) == 1 else f"only {', '.join(used)} are used"
+        warnings.warn(f"Of this {name}, {what}. {doubt}", stacklevel=5)
+    return used
+
+
+def _is_number(value: Any) -> bool:
+    return value is not None and not callable(value)
+
+
+def _unnamed_density(stated: dict[str, float]) -> str:
+    rest = 1 - stated["Omega_m"] - stated["Omega_de"] if "Omega_de" in stated and "Omega_k" not in stated else 0.0
+    if abs(rest) <= _TOLERANCE:
+        return ""
+    return f"Its matter and dark energy leave {rest:.4g} over. If that is curvature, give a Background with Omega_k."
+
+
+def _other_expansion(cosmology: Any, Omega_m: float, Omega_k: float, w0: float, wa: float) -> str:
+    z = np.array([0.5, 1.0, 3.0])
+    if (own := _expansion_rates(cosmology, z.tolist())) is None:
+        return ""
+    dark_energy = (1 - Omega_m - Omega_k) * (1 + z) ** (3 * (1 + w0 + wa)) * np.exp(-3 * wa * z / (1 + z))
+    assumed = np.sqrt(Omega_m * (1 + z) ** 3 + Omega_k * (1 + z) ** 2 + dark_energy)
+    worst = int(np.abs(own / assumed - 1).argmax())
+    if abs(own[worst] / assumed[worst] - 1) < _TOLERANCE:
+        return ""
+    return (
+        f"Its own expansion rate disagrees: at z = {z[worst]:g}, H/H₀ is {own[worst]:.4g}, not {assumed[worst]:.4g}. "
+        "For curvature or other dark energy, give a Background."
     )
 
 
-def _from_matter_alone(cosmology: Any, radiation: bool) -> dict[str, float]:
-    """Flat ΛCDM, as in fastpm."""
-    name = type(cosmology).__name__
-    if radiation:
-        raise ValueError(f"Of a {name}, only Om0 is used. For radiation, give a Background with Omega_r.")
-    Omega_m, z = finite("Om0", cosmology.Om0 if hasattr(cosmology, "Om0") else cosmology.Omega0_m), (0.5, 1.0, 3.0)
-    assumed = np.sqrt(1 + Omega_m * (np.add(1, z) ** 3 - 1))
-    own = _expansion_rates(cosmology, z)
-    if own is not None and not np.abs(own / assumed - 1).max() < 3e-3:
-        worst = int(np.abs(own / assumed - 1).argmax())
-        warnings.warn(
-            f"Of this {name}, only Om0 is used, in a flat ΛCDM universe. Its own expansion rate disagrees: at z = "
-            f"{z[worst]:g}, H/H₀ is {own[worst]:.4g}, not {assumed[worst]:.4g}. For curvature or other dark energy, "
-            "give a Background.",
-            stacklevel=5,
-        )
-    return {"Omega_m": Omega_m}
-
-
-def _expansion_rates(cosmology: Any, redshifts: tuple[float, ...]) -> np.ndarray | None:
-    for name in ("efunc", "H", "hubble_function"):  # all of the redshift, in whatever unit
-        with suppress(AttributeError, TypeError, ValueError, NotImplementedError):
+def _expansion_rates(cosmology: Any, redshifts: list[float]) -> np.ndarray | None:
+    for name in ("efunc", "H", "hubble_function", "Ez", "Hubble"):  # all of the redshift, in whatever unit
+        with suppress(AttributeError, TypeError, ValueError, ArithmeticError, NotImplementedError):
             today, *rates = (getattr(cosmology, name)(z) for z in (0.0, *redshifts))
             return np.array([float(rate / today) for rate in rates])
     return None
@@ -115,9 +152,4 @@ def _transition(kelvin: float, masses_ev: np.ndarray) -> float:
 
 def descriptive_parameters(cosmology: Cosmology) -> dict[str, float]:
     """Parameters that play no part in the dynamics, but that snapshot headers carry."""
-    found = {}
-    for name in ("h", "Ob0", "Tcmb0", "Neff"):
-        value: Any = getattr(cosmology, name, None)
-        with suppress(TypeError, ValueError):
-            found[name] = float(getattr(value, "value", value))
-    return found
+    return stated_values(cosmology, "h", "Ob0", "Tcmb0", "Neff")
