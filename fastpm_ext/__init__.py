@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__
 
 if TYPE_CHECKING:
+    from . import background, core
     from .arrays import integrate
     from .bridge import evolve
     from .calibration.fit import calibrate
@@ -69,7 +70,9 @@ __all__ = [
     "Stepper",
     "__version__",
     "autostages",
+    "background",
     "calibrate",
+    "core",
     "evolve",
     "find_halos",
     "get_stepper",
@@ -93,4 +96,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_MODULES]
+    return sorted({*__all__, *_MODULES})

@@ -1,5 +1,10 @@
-"""The name of `fastpm.nbkit`."""
+"""The names of `fastpm.nbkit`."""
+
+import numpy
+from nbodykit.base.catalog import CatalogSource, column
 
 from .dropin.catalog_source import FastPMCatalogSource
+from .solver import Solver
+from .time.stages import leapfrog
 
-__all__ = ["FastPMCatalogSource"]
+__all__ = ["CatalogSource", "FastPMCatalogSource", "Solver", "column", "leapfrog", "numpy"]

@@ -76,6 +76,7 @@ def test_particles_off_the_lattice_get_the_interpolated_field():
     assert relative_error(solver.lpt(linear, Q[::7], 0.3, 3).S, solver.lpt(linear, Q, 0.3, 3).S[::7]) < 3e-4
 
 
+@pytest.mark.filterwarnings("ignore:In pmesh's generator, seed:UserWarning")
 @given(st.sampled_from(range(2, 27, 2)), st.integers(0, 2**32 - 1), st.booleans())
 def test_the_white_noise_is_pmeshs(side, seed, unitary):
     solver = small_solver(side)

@@ -30,6 +30,8 @@ _HELPERS = {
     "linspace": np.linspace,
     "nlab": lab,
 }
+PARSER = argparse.ArgumentParser(prog="python -m fastpm_ext.main", description=__doc__)
+PARSER.add_argument("config", help="the folder that holds config.py")
 
 
 class Config(dict[str, Any]):
@@ -53,13 +55,13 @@ class Config(dict[str, Any]):
         self.pm = ParticleMesh([self["nc"]] * self["ndim"], self["boxsize"], resampler=self["resampler"])
 
     def makepath(self, filename: str) -> str:
+        """The path of a file in the config's folder."""
         return os.path.join(self.prefix, filename)
 
 
 def main(args: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m fastpm_ext.main", description=__doc__)
-    parser.add_argument("config", help="the folder that holds config.py")
-    config = Config(parser.parse_args(args).config)
+    """Run the config.py of the folder that `args`, or else the command line, names. Collective."""
+    config = Config(PARSER.parse_args(args).config)
     with together(config.pm.comm):
         check_writable(Path(config.prefix))
         stepping = list(leapfrog(config["stages"]))

@@ -1,1 +1,5 @@
 """`kernels` and `lpt`, as `fastpm.force` has them."""
+
+from . import kernels, lpt
+
+__all__ = ["kernels", "lpt"]

@@ -3,9 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy
 import numpy as np
 
 from ..space.fourier import central_difference
+
+__all__ = ["gradient", "laplace", "longrange", "np", "numpy"]
 
 Slab = Any  # pmesh's array of modes, which also knows its indices `i`, `Nmesh` and `BoxSize`
 Filter = Callable[[Sequence[np.ndarray], Slab], np.ndarray]

@@ -1,5 +1,6 @@
 """First- and second-order LPT by finite differences, under the names of `fastpm.force.lpt`. Both are collective."""
 
+import numpy
 import numpy as np
 from numpy.typing import ArrayLike
 from pmesh.pm import ComplexField
@@ -10,6 +11,9 @@ from ..initial.recursion import second_invariant
 from ..parallel.mpi import together
 from ..space.fourier import Grid
 from ..space.state import as_particle_array
+from . import kernels as FKN
+
+__all__ = ["FKN", "lpt1", "lpt2source", "np", "numpy"]
 
 
 def lpt1(dlin_k: ComplexField, q: ArrayLike, resampler: str = "cic") -> np.ndarray:

@@ -58,6 +58,7 @@ class Sampler:
         self._read = lambda real: grid.pm.create("real", value=real).readout(Q, resampler=window, layout=layout)
 
     def fill(self, out: np.ndarray, terms: Sequence[Term], weights: Sequence[float]) -> None:
+        """Set `out` to the weighted sum of the terms' displacements, in Mpc/h."""
         grid = self._grid
         potential = weights[0] * terms[0].potential
         for term, weight in zip(terms[1:], weights[1:], strict=True):

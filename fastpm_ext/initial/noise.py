@@ -20,6 +20,7 @@ _STEPS_PER_DOZEN = 202  # all but the last twelve numbers are thrown away
 
 
 def pmesh_noise_is_sound(pm: ParticleMesh) -> bool:
+    """Whether pmesh's own noise is random on this mesh."""
     return bool(pm.ndim != 3 or (pm.Nmesh[0] == pm.Nmesh[1] and not (pm.Nmesh % 2).any()))
 
 

@@ -26,6 +26,7 @@ class PlaneWave:
 
     @property
     def q(self) -> np.ndarray:
+        """The unperturbed positions, in the middle of equal cells and in the unit of `BoxSize`."""
         return (np.arange(self.particles) + 0.5) * (self.BoxSize / self.particles)
 
     def at(self, a: float) -> tuple[np.ndarray, np.ndarray]:

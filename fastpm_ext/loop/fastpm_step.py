@@ -21,22 +21,26 @@ class FastPMStep:
         self.solver, self.pm, self.cosmology = solver, solver.fpm, solver.cosmology
 
     def run(self, action: str, ai: float, ac: float, af: float, state: OwnState, monitor: Monitor | None) -> None:
+        """Do the action "K", "D" or "F", and then call the monitor."""
         event = {"K": self.Kick, "D": self.Drift, "F": self.Force}[action](state, ai, ac, af)
         if monitor:
             monitor(action, ai, ac, af, state, event)
 
     def Kick(self, state: OwnState, ai: float, ac: float, af: float) -> object:
+        """Advance the momenta with the force of `ac`."""
         state.P += fastpm_kick(self.solver.background, ai, ac, af).factor * state.F
         state.a["P"] = af
         return None
 
     def Drift(self, state: OwnState, ai: float, ac: float, af: float) -> object:
+        """Advance the positions with the momenta of `ac`."""
         state.S += fastpm_drift(self.solver.background, ai, ac, af).factor * state.P
         state.a["S"] = af
         state.derived.moved()
         return None
 
     def Force(self, state: OwnState, ai: float, ac: float, af: float) -> object:
+        """Compute `state.F`, and return the monitor's event, which holds "delta_k". Collective."""
         with together(state.comm):
             conform(state, state.pm.ndim)
         background, event = self.solver.background, object()

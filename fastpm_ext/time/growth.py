@@ -60,10 +60,11 @@ class Perturbation(ABC):
         return y[1], drag * y[1] + pull * y[0], y[3], drag * y[3] + pull * (y[2] - y[0] ** 2)
 
     def D1(self, a: Floats, order: int = 0) -> Floats:
-        """`order` counts derivatives by ln a, up to 2."""
+        """The linear growth, or for `order` 1 or 2 its derivatives by ln a."""
         return self._derivative(a, 0, order)
 
     def D2(self, a: Floats, order: int = 0) -> Floats:
+        """The second-order growth, or for `order` 1 or 2 its derivatives by ln a."""
         return self._derivative(a, 2, order)
 
     def f1(self, a: Floats) -> Floats:
@@ -71,6 +72,7 @@ class Perturbation(ABC):
         return self.D1(a, 1) / self.D1(a)
 
     def f2(self, a: Floats) -> Floats:
+        """d ln D2 / d ln a."""
         return self.D2(a, 1) / self.D2(a)
 
     def Gp(self, a: Floats) -> Floats:
@@ -78,6 +80,7 @@ class Perturbation(ABC):
         return self.D1(a)
 
     def Gp2(self, a: Floats) -> Floats:
+        """As `Gp`, for the second order: D2."""
         return self.D2(a)
 
     def gp(self, a: Floats) -> Floats:
@@ -85,6 +88,7 @@ class Perturbation(ABC):
         return self.D1(a, 1) / a
 
     def gp2(self, a: Floats) -> Floats:
+        """dGp2/da."""
         return self.D2(a, 1) / a
 
     def Gf(self, a: Floats) -> Floats:
@@ -92,6 +96,7 @@ class Perturbation(ABC):
         return np.power(a, 3) * self.E(a) * self.gp(a)
 
     def Gf2(self, a: Floats) -> Floats:
+        """As `Gf`, for the second order: a³ E dD2/da."""
         return np.power(a, 3) * self.E(a) * self.gp2(a)
 
     def gf(self, a: Floats) -> Floats:
@@ -99,6 +104,7 @@ class Perturbation(ABC):
         return self.E(a) * a * (self.D1(a, 2) - self.Hfac(a) * self.D1(a, 1))
 
     def gf2(self, a: Floats) -> Floats:
+        """dGf2/da."""
         return self.E(a) * a * (self.D2(a, 2) - self.Hfac(a) * self.D2(a, 1))
 
     def _derivative(self, a: Floats, row: int, order: int) -> Floats:
@@ -149,16 +155,20 @@ class MatterDominated(Perturbation):
         self._background = Background(Omega0_m / self._total, Omega0_k / self._total)
 
     def efunc(self, a: Floats) -> Floats:
+        """H/H₀."""
         return math.sqrt(self._total) * self._background.H(a)
 
     def efunc_prime(self, a: Floats) -> Floats:
+        """The derivative of H/H₀ by a."""
         a = np.asarray(a, float)
         return -(1.5 * self.Omega0_m / a + self.Omega0_k) / (a**3 * self.efunc(a))
 
     def Om(self, a: Floats) -> Floats:
+        """Matter's share of the critical density at `a`."""
         return self._background.Omega_m_at(a)
 
     def get_initial_condition(self) -> Sequence[float]:
+        """D1, dD1/dln a, D2 and dD2/dln a at `lna[0]`, before they are normalised."""
         return self._solution(np.exp(self.lna[0]))
 
     def _solution(self, a: np.ndarray) -> Sequence[Floats]:
@@ -173,10 +183,17 @@ class ClassCosmology(Protocol):
     Om0: float
     Ogamma0: float
 
-    def efunc(self, z: Floats) -> Floats: ...
-    def efunc_prime(self, z: Floats) -> Floats: ...
-    def Omega_b(self, z: Floats) -> Floats: ...
-    def Omega_cdm(self, z: Floats) -> Floats: ...
+    def efunc(self, z: Floats) -> Floats:
+        """H/H₀."""
+
+    def efunc_prime(self, z: Floats) -> Floats:
+        """Its derivative by a."""
+
+    def Omega_b(self, z: Floats) -> Floats:
+        """The baryons' share of the critical density."""
+
+    def Omega_cdm(self, z: Floats) -> Floats:
+        """That of cold dark matter."""
 
 
 class RadiationDominated(Perturbation):
@@ -189,15 +206,19 @@ class RadiationDominated(Perturbation):
         self.Omega0_gamma = cosmo.Ogamma0
 
     def efunc(self, a: Floats) -> Floats:
+        """H/H₀."""
         return self._cosmology.efunc(_redshift(a))
 
     def efunc_prime(self, a: Floats) -> Floats:
+        """The derivative of H/H₀ by a."""
         return self._cosmology.efunc_prime(_redshift(a))
 
     def Om(self, a: Floats) -> Floats:
+        """The share of baryons and cold dark matter in the critical density at `a`."""
         return self._cosmology.Omega_cdm(_redshift(a)) + self._cosmology.Omega_b(_redshift(a))
 
     def get_initial_condition(self) -> Sequence[float]:
+        """D1, dD1/dln a, D2 and dD2/dln a at `lna[0]`, where the growth is logarithmic."""
         log = self.lna[0] - math.log(_HORIZON_ENTRY)
         source = -1.5 * self.Om(math.exp(self.lna[0]))
         return log, 1.0, source * ((log - 2) ** 2 + 2), source * ((log - 1) ** 2 + 1)
