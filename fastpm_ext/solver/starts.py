@@ -64,7 +64,8 @@ class Starts(SolverBase):
         """
         whitenoise, stated = self._opened(whitenoise)
         noise, origin = as_modes("The white noise", whitenoise, self.pm), dict(stated.origin)
-        amplitude = _noise_amplitude(whitenoise, noise)
+        is_drawn = isinstance(whitenoise, Field) and "seed" in origin  # which spares a pass over the modes
+        amplitude = 1.0 if is_drawn else _noise_amplitude(whitenoise, noise)
         if finite("f_NL", f_NL):
             if self.pm.ndim != 3:
                 raise ValueError("f_NL is defined in 3D only.")
