@@ -10,6 +10,9 @@ from pmesh.pm import ParticleMesh
 from fastpm_ext import ForceOptions, Solver, StateVector, make_stages
 from fastpm_ext.gravity.soundness import lattice_doubt, measured_correlations
 
+# For tests of one force, where it does not matter that its options would spoil a run.
+any_options = pytest.mark.filterwarnings("ignore:With .* cells between particles:UserWarning")
+
 
 def force_on(X, Nmesh, BoxSize, options, dtype="f8", threads=None):
     solver = Solver(ParticleMesh(Nmesh, BoxSize, dtype=dtype), LCDM, force=options, threads=threads)
@@ -25,6 +28,7 @@ def clumps(count, BoxSize, seed=0):
     return X * BoxSize
 
 
+@any_options
 @given(
     st.tuples(*[st.integers(2, 13)] * 3),
     st.builds(
@@ -59,12 +63,15 @@ def test_the_tuned_force_is_the_plain_one_in_any_order_and_on_any_threads(dtype,
     assert np.array_equal(one.F, three.F)
 
 
+@any_options
+@pytest.mark.filterwarnings("ignore:The window 'lanczos2' is not among:UserWarning")
 @pytest.mark.parametrize("window", ["cic", "pcs", "lanczos2"])
 def test_momentum_is_conserved(window):
     F = force_on(clumps(500, 10.0), [12] * 3, 10.0, ForceOptions(window, interlace=True)).F
     assert np.abs(F.sum(axis=0)).max() < 1e-11 * np.abs(F).sum()
 
 
+@any_options
 def test_each_option_brings_a_plane_wave_closer_to_its_exact_force():
     def error(ndim, **options):
         solver = small_solver(8, ndim, force=ForceOptions(**options))
