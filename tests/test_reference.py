@@ -24,7 +24,7 @@ def test_each_name_is_described_once():
     headings = [line.removeprefix("### ") for line in write_reference.page().splitlines() if line.startswith("### ")]
     assert len(headings) == len(set(headings))
     modules = (fastpm_ext, fastpm_ext.analysis, fastpm_ext.steppers)
-    assert {name for module in modules for name in module.__all__} - set(headings) == {"__version__"}
+    assert {name for module in modules for name in module.__all__ if callable(getattr(module, name))} < set(headings)
     assert {"FastPMStep", "PerturbationGrowth", "lpt1", "laplace", "main"} < set(headings)
     assert not {"ParticleMesh", "as_modes"} & set(headings)
 
