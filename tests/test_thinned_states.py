@@ -44,12 +44,12 @@ def test_ids_and_masses_that_no_longer_fit_are_refused(tmp_path):
     solver = small_solver()
     first_state(solver).save(tmp_path / "start")
     state = read_snapshot(tmp_path / "start")
-    ids, mass = state.ID[::2], state.header["ParticleMass"]
+    mass = state.header["ParticleMass"]
     state = copy.deepcopy(thin(state))
-    for use in (lambda s: s.ID, find_halos, StateVector.to_catalog, lambda s: s.save(tmp_path / "end")):
+    for use in (find_halos, StateVector.to_catalog, lambda s: s.save(tmp_path / "end")):
         with pytest.raises(ValueError, match="512 IDs, but now 256"):
             use(state)
-    state.ID = ids
+    state.ID = state.ID[::2]
     assert state.to_catalog().attrs["ParticleMass"] == pytest.approx(2 * mass)
     assert solver.nbody(thin(state), [0.1, 0.2]).csize == 128
     state.ID, state.mass = None, np.ones(256)

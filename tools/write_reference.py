@@ -23,7 +23,8 @@ MODULES = ("", ".analysis", ".steppers", ".core", ".background", ".nbkit", ".for
 INTERNAL = {
     "ForceOptions": "needs_lattice shifts with_window",
     "Lightcone": "follow progress resume",
-    "StateVector": "attach check_velocities find_lattice lattice providers recount",
+    "StateVector": "attach check_velocities find_lattice lattice providers settle",
+    "Solver": "from_settings",
 }
 INTRODUCTION = """# Reference
 

@@ -1,80 +1,111 @@
-"""What a job has understood of its inputs, and its doubts, said once before any work."""
+"""What a run has understood of its inputs, and its doubts, said once before any work."""
 
 import warnings
+from dataclasses import asdict
 
+from ..gravity.clustering import clustering, is_marked_by_lattice
+from ..gravity.heating import heating_doubt
 from ..gravity.options import ForceOptions
 from ..gravity.soundness import lattice_doubt
 from ..io.producers import VELOCITY_FORMULAS
-from .inputs import covers_sigma8, sigma8_today
-from .job import Job
+from ..parallel.mpi import Comm
+from .amplitude import covers_sigma8, sigma8_today
+from .description import Run
+from .universe import EXPANSION
 
 _USUAL_SIGMA8 = (0.5, 1.3)
-# In D/D(1) over the particle spacing in Mpc/h, which measures how far the particles have left their nodes.
-_STILL_ON_NODES, _STILL_LINEAR = 0.0075, 0.17
 
 
-def brief(job: Job) -> None:
-    if job.comm.rank == 0 and (job.file or job.table):
-        print(_about_file(job) if job.file else _about_table(job), flush=True)
-    if job.comm.rank == 0 and (field := job.origin.field):
-        time = f" at z = {1 / job.origin.a_of_field - 1:.6g}" * (field.kind == "linear")
-        assumed = " (assumed)" * bool(time and field.a is None and job.config.initial.linear_redshift is None)
-        what = "white noise" if field.kind == "noise" else "linear density contrast"
-        print(f"{field.path.name}: {what} on {job.side}³ cells{time}{assumed}", flush=True)
-    for doubt in filter(None, (*job.doubts, _about_amplitude(job), _about_coarse_box(job))):
+def brief(run: Run, comm: Comm) -> None:
+    file, table, field = run.inputs.file, run.inputs.table, run.inputs.field
+    if comm.rank == 0 and (file or table):
+        print(_about_file(run) if file else _about_table(run), flush=True)
+    if comm.rank == 0 and field:
+        print(_about_field(run), flush=True)
+    for doubt in filter(None, _doubts(run)):
         warnings.warn(doubt, stacklevel=2)
+    if len(run.schedule.stages) > 1:
+        cell = run.box.size / (run.box.side * run.settings.B)
+        resolution = {"particle_spacing": run.box.spacing, "force_cell": cell}
+        run.settings.stepper.review(resolution | asdict(run.force) | run.background.parameters())
 
 
-def _about_file(job: Job) -> str:
-    file, background = job.file, job.background
+def _doubts(run: Run) -> list[str | None]:
+    stages, box, background = run.schedule.stages, run.box, run.background
+    cells_between = run.settings.B * box.side / box.count ** (1 / 3)
+    on_lattice = lattice_doubt(run.force, cells_between, clustering(background, stages[-1], box.spacing))
+    doubts = [*run.doubts, *run.settings.doubts, _about_amplitude(run), on_lattice or _about_coarse_box(run)]
+    doubts.append(heating_doubt(run.force, background, stages, box.spacing))
+    if run.cone and (forecast := run.cone_forecast(1)):
+        doubts += run.cone.doubts_at_start(background, stages[0], forecast.repeats)
+        doubts += run.cone.doubts_at_end(background, stages[-1])
+    return doubts
+
+
+def _about_file(run: Run) -> str:
+    file = run.inputs.file
     assert file
-    values = {"Ω_m": "Omega_m", "Ω_k": "Omega_k", "w0": "w0", "wa": "wa"}
-    by_source: dict[str, list[str]] = {}
-    for symbol, name in values.items():
-        by_source.setdefault(job.universe.source(name), []).append(f"{symbol} = {getattr(background, name):.5g}")
-    if "h" in (stated := file.header.get("cosmology", {})):
-        by_source.setdefault("config" if file.answers.h else "file", []).append(f"h = {stated['h']:.5g}")
-    words = {"file": "from the file", "config": "from the config", "default": "assumed"}
-    cosmology = "; ".join(f"{', '.join(entries)} {words[source]}" for source, entries in by_source.items())
     return (
-        f"{file.path.name}: {file.header['producer']}, {file.count} particles in a box of {job.size:.6g} Mpc/h at "
+        f"{file.path.name}: {file.header['producer']}, {file.count} particles in a box of {run.box.size:.6g} Mpc/h at "
         f"z = {1 / file.a - 1:.6g} (a = {file.a:.6g}), velocities stored as {VELOCITY_FORMULAS[file.velocity]}; "
-        f"{cosmology}; {'with' if background.Omega_r else 'no'} radiation"
+        f"{_about_cosmology(run, bool(file.answers.h))}"
     )
 
 
-def _about_table(job: Job) -> str:
-    table = job.table
+def _about_field(run: Run) -> str:
+    field = run.inputs.field
+    assert field
+    if field.kind == "noise":
+        return f"{field.path.name}: white noise on {run.box.side}³ cells"
+    assumed = " (assumed)" * (field.a is None and run.config.initial.linear_redshift is None)
+    return (
+        f"{field.path.name}: linear density contrast on {run.box.side}³ cells at z = {1 / run.a_of_field - 1:.6g}"
+        f"{assumed}; {_about_cosmology(run, False)}"
+    )
+
+
+def _about_cosmology(run: Run, h_is_given: bool) -> str:
+    by_source: dict[str, list[str]] = {}
+    for name in EXPANSION:
+        entry = f"{name.replace('Omega', 'Ω')} = {getattr(run.background, name):.5g}"
+        by_source.setdefault(run.universe.source(name), []).append(entry)
+    if "h" in (stated := run.universe.stated):
+        by_source.setdefault("config" if h_is_given else "file", []).append(f"h = {stated['h']:.5g}")
+    words = {"file": "from the file", "config": "from the config", "default": "assumed"}
+    parts = [f"{', '.join(entries)} {words[source]}" for source, entries in by_source.items()]
+    return f"{'; '.join(parts)}; {'with' if run.background.Omega_r else 'no'} radiation"
+
+
+def _about_table(run: Run) -> str:
+    table = run.inputs.table
     assert table
     time = "z = 0 (assumed)" if table.redshift is None else f"z = {table.redshift:g}"
     return (
-        f"{job.config.initial.power}: linear P(k) at {time} in columns {table.columns[0]} and {table.columns[1]}, "
+        f"{run.config.initial.power}: linear P(k) at {time} in columns {table.columns[0]} and {table.columns[1]}, "
         f"k = {table.k[0]:.3g} to {table.k[-1]:.3g} h/Mpc; σ8 {'=' if covers_sigma8(table) else '>'} "
-        f"{sigma8_today(table, job.background):.3f} today"
+        f"{sigma8_today(table, run.background):.3f} today"
     )
 
 
-def _about_amplitude(job: Job) -> str | None:
+def _about_amplitude(run: Run) -> str | None:
     if (
-        job.file
-        or job.config.initial.linear
-        or not job.config.initial.check_sigma8
-        or (job.table and not covers_sigma8(job.table))
+        run.inputs.file
+        or run.config.initial.linear
+        or not run.config.initial.check_sigma8
+        or (run.inputs.table and not covers_sigma8(run.inputs.table))
     ):
         return None
-    sigma8 = sigma8_today(job.table, job.background) if job.table else job.config.cosmology.sigma8
+    sigma8 = sigma8_today(run.inputs.table, run.background) if run.inputs.table else run.config.cosmology.sigma8
     if _USUAL_SIGMA8[0] <= sigma8 <= _USUAL_SIGMA8[1]:
         return None
-    check = "the table's units and initial.power_redshift" if job.table else "cosmology.sigma8"
+    check = "the table's units and initial.power_redshift" if run.inputs.table else "cosmology.sigma8"
     return f"σ8 = {sigma8:.3g} today is unusual. Check {check}, or set initial.check_sigma8 = false."
 
 
-def _about_coarse_box(job: Job) -> str | None:
-    """Particles on nodes sit on the kink of the CIC window, whose error grows with them until they move off."""
-    B, force = job.config.force.B, job.force
-    spacing = job.spacing
-    start, *outputs = job.background.D([job.a_start, *job.outputs]) / job.background.D(1.0) / spacing
-    if start > _STILL_ON_NODES or not any(1.5 * start < output < _STILL_LINEAR for output in outputs):
+def _about_coarse_box(run: Run) -> str | None:
+    force, spacing = run.force, run.box.spacing
+    start, *outputs = (clustering(run.background, a, spacing) for a in (run.times.a_start, *run.times.outputs))
+    if not any(is_marked_by_lattice(start, output) for output in outputs):
         return None
     if force.softening:
         return (
@@ -82,7 +113,7 @@ def _about_coarse_box(job: Job) -> str | None:
             "Newton's force, as in any N-body code, its short waves grow too slowly: by up to 25% in P(k) at half the "
             'Nyquist frequency. Use preset = "fast", or start later from a higher initial.order.'
         )
-    if B > 2 or force == ForceOptions("cic", interlace=True) or force.needs_lattice or lattice_doubt(force, B):
+    if run.settings.B > 2 or force == ForceOptions("cic", interlace=True) or force.needs_lattice:
         return None
     return (
         f"In this coarse box the particles, {spacing:.3g} Mpc/h apart, stay close to their lattice for long. "

@@ -1,37 +1,43 @@
 """`fastpm-ext calibrate`."""
 
 from argparse import Namespace
+from dataclasses import replace
+from functools import partial
 
 from ..calibration.fit import REFERENCE_STEPS, calibrate
-from ..io.atomic import check_free, check_writable
-from ..parallel.mpi import Comm, together
+from ..parallel.mpi import Comm, on_root, together
 from .briefing import brief
 from .config import read_config
-from .job import Job
+from .description import describe
+from .folder import claim_files
+from .inputs import read_inputs
+from .origin import make_solver, power_of, start_from
 from .tables import format_table
 
 
 def main(arguments: Namespace, comm: Comm) -> None:
     with together(comm):
         config = read_config(arguments.config)
-        check_free(arguments.output, arguments.overwrite, "pass --overwrite")
-        check_writable(arguments.output.parent)
     # The config may already name the plan that is about to be made.
-    job = Job(config, comm, stepper="bullfrog")
-    brief(job)
-    steps = job.steps if arguments.steps is None and arguments.tolerance is None else arguments.steps
+    config = replace(config, time=replace(config.time, stepper="bullfrog"))
+    inputs = read_inputs(config, comm)
+    with together(comm):
+        run = describe(config, inputs)
+    on_root(comm, lambda: claim_files(inputs.reads, [arguments.output], arguments.overwrite))
+    brief(run, comm)
+    is_asked = arguments.steps is not None or arguments.tolerance is not None
     plan = calibrate(
-        job.solver,
-        job.origin.power,
-        job.a_start,
-        job.outputs[-1],
-        steps,
+        make_solver(run, comm),
+        power_of(run),
+        run.times.a_start,
+        run.times.a_end,
+        arguments.steps if is_asked else len(run.schedule.stages) - 1,
         tolerance=arguments.tolerance,
-        outputs=job.outputs_on_stages,
+        outputs=run.times.on_stages,
         k_max=arguments.k_max,
         particles=arguments.particles,
         reference_steps=REFERENCE_STEPS if arguments.reference_steps is None else arguments.reference_steps,
-        initial=job.origin.start_from,
+        initial=partial(start_from, run),
     )
     plan.save(arguments.output, overwrite=arguments.overwrite, comm=comm)
     if comm.rank == 0:

@@ -1,14 +1,11 @@
 """What a config's keys must satisfy, alone and together."""
 
-from typing import TYPE_CHECKING
-
 from ..analysis.poles import checked_poles, unit_vector
+from ..initial.lpt import MOST_ORDER
 from ..support.checks import positive, whole
+from ..support.limits import MOST_OUTPUTS, MOST_SEEDS, MOST_STEPS
 from ..time.stages import checked_stages
-from .keys import Initial
-
-if TYPE_CHECKING:
-    from .config import Config
+from .keys import Config, Initial
 
 _OF_THE_SPECTRUM = ("seed", "seeds", "fixed", "noise", "f_NL")
 # Each source of the first state, and the keys in [initial] that it leaves without effect.
@@ -25,18 +22,23 @@ _NEEDS = {
 }
 
 
-def check_config(config: "Config") -> None:
+def check_config(config: Config) -> None:
     box, initial, output = config.box, config.initial, config.output
     whole("force.B", config.force.B)
     if config.force.softening is True:
         raise ValueError('force.softening must be a length in Mpc/h, or false. preset = "halos" would choose one.')
-    whole("initial.order", initial.order)
+    whole("initial.order", initial.order, maximum=MOST_ORDER)
     if initial.order > 2 and not initial.spectral:
         raise ValueError("initial.order above 2 needs initial.spectral = true.")
-    if any(whole("initial.seed", seed, minimum=0) >= 2**32 for seed in (initial.seed, *config.seeds)):
+    seeds = config.seeds
+    whole("initial.seed", min((initial.seed, *seeds)), minimum=0)
+    if max((initial.seed, *seeds)) >= 2**32:
         raise ValueError("initial.seed must be below 2³².")
-    if len(set(config.seeds)) < len(config.seeds) or (config.gives("initial.seeds") and not config.seeds):
-        raise ValueError("initial.seeds must name at least one seed, and none twice.")
+    if len(set(seeds)) < len(seeds) or len(seeds) > MOST_SEEDS + 1 or (config.gives("initial.seeds") and not seeds):
+        raise ValueError(f"initial.seeds must name from one to {MOST_SEEDS:,} seeds, and none twice.")
+    if config.time.steps is not None:
+        whole("time.steps", config.time.steps, maximum=MOST_STEPS)
+    whole("The number of output.redshifts", len(output.redshifts), 0, MOST_OUTPUTS)
     for name in ("h", "Omega_b", "sigma8"):
         positive(f"cosmology.{name}", getattr(config.cosmology, name))
     if len(config.cosmology.m_nu) > 3 or min(config.cosmology.m_nu, default=1) <= 0:
@@ -68,7 +70,7 @@ def check_config(config: "Config") -> None:
     _check_outputs(config)
 
 
-def _check_outputs(config: "Config") -> None:
+def _check_outputs(config: Config) -> None:
     initial, output, cone = config.initial, config.output, config.lightcone
     products = ("snapshots", "power", "halos", "multipoles", "density", "noise", "linear")
     if not (cone.z_max or any(getattr(output, name) for name in products)):

@@ -1,7 +1,7 @@
 """Runs a command, and turns a user's mistake on any rank into one line and an exit of all ranks."""
 
+import io
 import sys
-import time
 import warnings
 from argparse import Namespace
 from importlib import import_module
@@ -9,19 +9,21 @@ from importlib import import_module
 from mpi4py import MPI
 
 from ..parallel.launchers import unconnected_tasks
-from ..parallel.mpi import Comm, abort, abort_on_uncaught_errors
-
-_WAIT_FOR_OTHERS_SECONDS = 3.0
-MISTAKES = (ValueError, OSError, MemoryError)
+from ..parallel.mpi import Comm, abort_on_uncaught_errors
+from .failures import MISTAKES, one_line, require_all_failed
 
 
 def dispatch(arguments: Namespace) -> int:
     comm = MPI.COMM_SELF if getattr(arguments, "alone", False) else MPI.COMM_WORLD
     failures = comm.Dup()
     abort_on_uncaught_errors()
+    said: set[str] = set()  # a suite or a comparison meets the same doubt in every run
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a name or a symbol that the terminal lacks
 
     def show_warning(message: object, *_: object, **__: object) -> None:
-        if comm.rank == 0:
+        if comm.rank == 0 and str(message) not in said:
+            said.add(str(message))
             print(f"fastpm-ext: warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
@@ -39,20 +41,6 @@ def dispatch(arguments: Namespace) -> int:
 def _require_connected_tasks() -> None:
     if problem := unconnected_tasks():
         raise ValueError(f"{problem} If each task has a config of its own, pass --alone.")
-
-
-def one_line(error: Exception) -> str:
-    return " ".join(str(error).split()) or "Out of memory."
-
-
-def require_all_failed(comm: Comm, message: str, status: int) -> None:
-    """Unless every rank has failed, the others are stuck waiting, and are aborted."""
-    everyone, deadline = comm.Ibarrier(), time.monotonic() + _WAIT_FOR_OTHERS_SECONDS
-    while not everyone.Test():
-        if time.monotonic() > deadline:
-            print(f"fastpm-ext: error on rank {MPI.COMM_WORLD.rank}: {message}", file=sys.stderr)
-            abort(status)
-        time.sleep(0.005)
 
 
 def _fail(comm: Comm, message: str, status: int) -> int:

@@ -1,168 +1,199 @@
-"""A run's output folder: its names, its record of the config, and its checkpoints."""
+"""The one owner of a job's folder. Before any work, it settles what will be read, kept, replaced or refused."""
 
 import fcntl
-import json
-from collections.abc import Mapping
-from contextlib import suppress
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from enum import Enum, auto
 from pathlib import Path
-from typing import Any, TextIO
 
-import numpy as np
+from ..io import atomic
+from ..io.disk import bytes_in
+from ..io.tables import read_table
+from ..lightcone import stores
+from ..parallel.mpi import Comm, on_root
+from .description import Begun, Run
+from .keys import Config
+from .manifest import (
+    RunFiles,
+    check_spares,
+    checkpoints_in,
+    means_of,
+    members_of,
+    results_of_any_run,
+    results_of_any_suite,
+)
+from .record import (
+    Record,
+    begun_with,
+    check_same,
+    fingerprints,
+    may_have_other_start,
+    read_record,
+    record_of,
+    write_record,
+)
 
-from .._version import __version__
-from ..io import atomic, bigfiles
-from ..io.checkpoint import write_checkpoint
-from ..io.fingerprint import digest, digest_of_files
-from ..io.record import FORMAT_VERSION, check_version
-from ..parallel.mpi import Comm, together
-from ..space.state import State
-from ..time.background import Background
-from .config import DEFAULTS, Config
-from .job import Job
-from .products import PATTERNS, Products
-
-# These may change between a run and its resumption, since no result depends on them.
-_FREE_KEYS = ("output.checkpoint_minutes", "output.folder", "initial.check_sigma8")
-# A run begun before these keys existed may need them, to settle how its inputs are read.
-_ANSWER_KEYS = ("initial.power_redshift", "initial.power_columns", "initial.velocity", "initial.file_redshift")
-_WHOLE_FILE, _START_OF_FILE = "all of initial.file", "the content of initial.file"
-
-
-def background_so_far(config: Config, comm: Comm) -> Background | None:
-    """That of the last checkpoint, if there is a sound one. Collective."""
-    found = None
-    for path in _checkpoints_in(config.path(config.output.folder))[-1:] if comm.rank == 0 else ():
-        with suppress(ValueError, KeyError):  # restoring it will say what is wrong
-            found = Background.from_parameters(bigfiles.read_header(path)["cosmology"])
-    return comm.bcast(found)
-
-
-def _checkpoints_in(folder: Path) -> list[Path]:
-    return sorted(folder.glob("checkpoint-" + "[0-9]" * 6))
+_SUITE = "suite.json"
 
 
-class RunFolder:
-    def __init__(self, job: Job) -> None:
-        self._job, self._comm, self.path, self.products = job, job.comm, job.folder, Products(job)
-        self._record = self.path / "run.json"
-        self._held: TextIO | None = None
+class Mode(Enum):
+    NEW = auto()
+    RESUME = auto()
+    OVERWRITE = auto()
 
-    def close(self) -> None:
-        if self._held:
-            self._held.close()
 
-    def claim(self, resume: bool, overwrite: bool) -> bool:
-        """Find out, before any work, whether the run may write here, and whether work is left. Collective."""
-        self._check_free(resume, overwrite)
-        if not (resume and self._comm.bcast(self._all_written())):
-            return True
-        self.begin(fresh=False)
-        self.remove_checkpoints()
-        return False
+def begun_in_folder(config: Config) -> Begun | None:
+    """What the job in the config's folder began with. A suite of 0.2.0 has only the records of its runs."""
+    folder = config.path(config.output.folder)
+    if not config.seeds or (folder / _SUITE).exists():
+        return begun_with(folder / (_SUITE if config.seeds else "run.json"), config)
+    for seed in config.seeds if folder.is_dir() else ():
+        if (path := folder / f"seed-{seed:04d}" / "run.json").exists():
+            return begun_with(path, config.for_seed(seed, False, path.parent.name))
+    return None
 
-    def _check_free(self, resume: bool, overwrite: bool) -> None:
-        file, field, initial = self._job.file, self._job.origin.field, self._job.config.initial
-        files = file.contents.files if file else field.files if field else []
-        self._file_digest = digest_of_files(files, self._comm) if files else None
-        self._by_first_release = False
-        with together(self._comm):
-            atomic.check_writable(self.path)
-            if self._comm.rank != 0:
-                return
-            self._lock()
-            earlier = [path for path in (*self._results(), *self._checkpoints()) if path.exists()]
-            for key in ("file", "noise", "linear"):
-                source = getattr(initial, key)
-                if source and self._job.config.path(source).resolve() in [path.resolve() for path in earlier]:
-                    raise ValueError(f"An output would replace initial.{key}. Choose another output.folder.")
-            if resume and (earlier or self._record.exists()):
-                self._check_same_config()
-            elif not overwrite and (found := earlier or self._other_results()):
-                raise FileExistsError(
-                    f"{found[0]} exists already. Continue that run with --resume, replace it with --overwrite, "
-                    "or choose another output.folder."
-                )
 
-    def begin(self, fresh: bool) -> None:
-        """Clear the way. It comes after the first state is made, so that a failure there costs no old result."""
-        with together(self._comm):
-            if self._comm.rank == 0:
-                atomic.remove_unfinished(self.path)
-                # Version 0.1.0 may have drawn another field, so its outputs cannot be joined to a new start.
-                if fresh or (self._by_first_release and not self._checkpoints() and not self._all_written()):
-                    for path in filter(Path.exists, (*self._checkpoints(), *self._results())):
-                        atomic.remove(path)
-                record = {"format_version": FORMAT_VERSION, "package_version": __version__, "config": self._identity()}
-                atomic.write_text(self._record, json.dumps(record, indent=1) + "\n", overwrite=True)
+def claim_files(reads: Mapping[str, Iterable[Path]], writes: list[Path], overwrite: bool) -> None:
+    """For a command that only writes single files."""
+    check_spares(reads, writes, "Choose another name or folder")
+    for path in writes:
+        atomic.check_free(path, overwrite, "pass --overwrite")
+        atomic.check_is_output(path)
+        atomic.check_writable(path.parent)
 
-    def last_checkpoint(self) -> Path | None:
-        return self._comm.bcast(next(reversed(self._checkpoints()), None))
 
-    def checkpoint(self, state: State, stage: int, lightcone: Mapping[str, np.ndarray]) -> None:
-        path = self.path / f"checkpoint-{stage:06d}"
-        if not self._comm.bcast(path.exists()):
-            write_checkpoint(path, state, lightcone)
-        self.remove_checkpoints(but=path)
+class Folder:
+    """Of a run, or of a suite with a folder for each of its runs. Methods are collective over the ranks given."""
 
-    def remove_checkpoints(self, but: Path | None = None) -> None:
-        with together(self._comm):
-            for path in self._checkpoints() if self._comm.rank == 0 else ():
-                if path != but:
-                    atomic.remove(path)
+    def __init__(self, job: Run, mode: Mode, comm: Comm) -> None:
+        self._job, self._mode, self._comm, self._is_suite = job, mode, comm, bool(job.config.seeds)
+        self._of_inputs = fingerprints(job, comm)
+        self._record = job.folder / _SUITE if self._is_suite else RunFiles.of(job).record
+        self._means = list(means_of(job)) if self._is_suite else []
+        self._to_remove: list[Path] = []  # known to rank 0
 
-    def _results(self) -> list[Path]:
-        return self.products.paths
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Refuses, or holds the folder. Nothing in it is changed before `clear`."""
+        on_root(self._comm, self._check_disk)
+        with held(self._job.folder, self._comm):
+            on_root(self._comm, self._check)
+            yield
 
-    def _all_written(self) -> bool:
-        return all(path.exists() for path in self._results())
+    def clear(self) -> None:
+        """Remove what is to be replaced, and record the job. Call it once the start is sure to work."""
 
-    def _other_results(self) -> list[Path]:
-        return sorted(path for pattern in PATTERNS for path in self.path.glob(pattern))
+        def clear() -> None:
+            atomic.remove_unfinished(self._job.folder)
+            for path in self._to_remove:
+                atomic.remove(path)
+            write_record(self._record, self._record_of(self._job))
 
-    def _checkpoints(self) -> list[Path]:
-        return _checkpoints_in(self.path)
+        on_root(self._comm, clear)
 
-    def _lock(self) -> None:
-        self._held = open(self.path / ".lock", "w")  # noqa: SIM115  (held for the whole run)
-        with suppress(OSError):  # a file system without locks
-            try:
-                fcntl.flock(self._held, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"Another run is writing to {self.path}. Wait, or choose another folder.") from None
+    def enter(self, member: Run, comm: Comm) -> None:
+        """Record a run of the suite in its own folder."""
 
-    def _identity(self) -> dict[str, Any]:
-        """The config, and fingerprints of the files that it names."""
-        job = self._job
-        identity = {key: value for key, value in job.config.flat().items() if key not in _FREE_KEYS}
-        identity |= job.derived_settings()
-        if job.table:
-            identity["the table in initial.power"] = digest(job.table.k.tobytes() + job.table.P.tobytes())
-        if job.file:
-            identity[_WHOLE_FILE] = self._file_digest
-        if job.origin.field:
-            identity[f"all of initial.{job.origin.field.kind}"] = self._file_digest
-        if job.stepper.name == "plan":
-            identity["the plan in time.stepper"] = digest(repr(job.stepper).encode())
-        return identity
+        def enter() -> None:
+            atomic.remove_unfinished(member.folder)
+            write_record(RunFiles.of(member).record, self._record_of(member))
 
-    def _check_same_config(self) -> None:
+        on_root(comm, enter)
+
+    def _record_of(self, run: Run) -> Record:
+        return record_of(run, self._of_inputs, means_of(run) if run.config.seeds else RunFiles.of(run).writes)
+
+    def _runs_here(self) -> list[Run]:
+        """The job's runs that have a folder already."""
+        if not self._is_suite:
+            return [self._job]
+        names = {path.name for path in self._job.folder.glob("seed-*") if path.is_dir()}
+        return [member.of(self._job) for member in members_of(self._job) if member.name in names]
+
+    def _check_disk(self) -> None:
+        """Only light cones are known well enough beforehand. What is there of the job's own is done, or makes way."""
+        if forecast := self._job.cone_forecast(self._comm.size):
+            runs, files = len(members_of(self._job)) or 1, map(RunFiles.of, self._runs_here())
+            if self._mode is Mode.OVERWRITE:
+                there = bytes_in(path for own in files for path in own.in_the_way())
+            else:
+                there = bytes_in(path for own in files if own.cone for path in stores.files_in(own.cone))
+            stores.require_room(self._job.folder, runs * forecast.disk_bytes, there)
+
+    def _check(self) -> None:
+        job, runs = self._job, self._runs_here()
+        in_the_way = {run.folder: RunFiles.of(run).in_the_way() for run in runs}
+        records = [path for path in (self._record, *(RunFiles.of(run).record for run in runs)) if path.exists()]
+        ours = [*filter(Path.exists, self._means), *(path for paths in in_the_way.values() for path in paths)]
+        check_spares(job.inputs.reads, [*ours, *records], "Choose another output.folder")
+        for path in ours:
+            atomic.check_is_output(path)
+        if self._mode is Mode.OVERWRITE:
+            # Checkpoints and results go before the records that vouch for them.
+            self._to_remove = list(dict.fromkeys([*ours, *records]))
+            self._warn_of_leftovers()
+        elif self._mode is Mode.RESUME and (ours or records):
+            self._check_resumes(runs, in_the_way)
+        elif found := [*ours, *self._of_any_job(), *(path for path in records if read_record(path) is None)]:
+            raise FileExistsError(
+                f"{found[0]} exists already. Continue that {'suite' if self._is_suite else 'run'} with --resume, "
+                "replace it with --overwrite, or choose another output.folder."
+            )
+
+    def _check_resumes(self, runs: list[Run], in_the_way: Mapping[Path, list[Path]]) -> None:
+        if self._is_suite:
+            if self._record.exists() or not runs:
+                check_same(self._record, self._job, self._record_of(self._job))
+            for path in filter(Path.exists, self._means):
+                self._check_keeps_seeds(path)
+        for run in runs:
+            files = RunFiles.of(run)
+            if in_the_way[run.folder] or files.record.exists():
+                check_same(files.record, run, self._record_of(run))
+                is_under_way = files.missing() and not checkpoints_in(run.folder)
+                if is_under_way and may_have_other_start(read_record(files.record) or {}, run):
+                    self._to_remove += in_the_way[run.folder]
+
+    def _check_keeps_seeds(self, mean: Path) -> None:
         try:
-            record = json.loads(self._record.read_text(encoding="utf-8"))
-        except (OSError, ValueError):
+            dropped = sorted(set(read_table(mean).record["seeds"]) - set(self._job.config.seeds))
+        except (ValueError, KeyError, TypeError):
+            raise FileExistsError(f"{mean} is not this suite's. Move it, or replace it with --overwrite.") from None
+        if dropped:
             raise ValueError(
-                f"{self._record} is missing or damaged, so this run cannot be resumed. Use --overwrite."
-            ) from None
-        check_version(record.get("format_version"), self._record)
-        self._by_first_release = "package_version" not in record
-        now, file = self._identity(), self._job.file
-        if file and _START_OF_FILE in record["config"]:  # all that version 0.1.0 noted
-            sample = file.pieces[0].read("X", 0, min(file.pieces[0].count, 1000)).tobytes()
-            now[_START_OF_FILE] = digest(sample + repr((file.count, file.a)).encode())
-        then = {key: DEFAULTS[key] for key in DEFAULTS if key not in (*_FREE_KEYS, *_ANSWER_KEYS)} | record["config"]
-        changes = [
-            f"{key} was {was!r} and is now {now.get(key)!r}"
-            for key, was in then.items()
-            if now.get(key) not in (was, str(was).strip().lower())
-        ]
-        if changes:
-            raise ValueError(f"The config has changed since the run began: {'; '.join(changes)}. Restore it to resume.")
+                f"{mean} holds seed {dropped[0]}, which initial.seeds now lacks. Keep it there, or move that file."
+            )
+
+    def _of_any_job(self) -> list[Path]:
+        folder, record = self._job.folder, read_record(self._record) or {}
+        listed = [path for name in record.get("writes", ()) if (path := folder / name).exists()]
+        return [*(results_of_any_suite if self._is_suite else results_of_any_run)(folder), *listed]
+
+    def _warn_of_leftovers(self) -> None:
+        gone = {*self._to_remove, *(path for paths in self._job.inputs.reads.values() for path in paths)}
+        if left := sorted({path for path in self._of_any_job() if path not in gone}):
+            others = f" and {len(left) - 1} more" * (len(left) > 1)
+            warnings.warn(
+                f"An earlier job's {left[0]}{others} will stay beside this one's results, which have other names. "
+                "Remove what you no longer need.",
+                stacklevel=2,
+            )
+
+
+@contextmanager
+def held(folder: Path, comm: Comm) -> Iterator[None]:
+    """Make the folder, and keep other jobs out of it."""
+    with ExitStack() as stack:
+
+        def lock() -> None:
+            atomic.check_writable(folder)
+            file = stack.enter_context(open(folder / ".lock", "a"))
+            with suppress(OSError):  # a file system without locks
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise ValueError(f"Another run is writing to {folder}. Wait, or choose another folder.") from None
+
+        on_root(comm, lock)
+        yield

@@ -1,13 +1,19 @@
 """The files that a config names, read with its answers to what they leave open."""
 
+from dataclasses import dataclass
+from pathlib import Path
+
 import numpy as np
 
+from ..calibration.plan import Plan
 from ..io.description import Answers, Description, OpenQuestion, describe
+from ..io.field_reader import FieldFile, open_field
 from ..io.power_table import PowerTable, read_power
-from ..time.background import Background
-from .config import Config
+from ..parallel.mpi import Comm, on_root, together
+from ..steppers import Stepper, get_stepper
+from ..support.checks import alike
+from .keys import Config
 
-POSSIBLE_SIGMA8 = (0.2, 2.0)
 _KEYS = {
     "h": "cosmology.h, such as 0.68",
     "length_unit": 'initial.length_unit, as "Mpc/h", "kpc/h", "Mpc" or "kpc"',
@@ -16,7 +22,40 @@ _KEYS = {
 }
 
 
-def describe_file(config: Config) -> Description:
+@dataclass(frozen=True)
+class Inputs:
+    """Of a snapshot and a field, only the headers have been read. `reads` holds every path, under what names it."""
+
+    file: Description | None
+    table: PowerTable | None
+    field: FieldFile | None
+    stepper: Stepper
+    reads: dict[str, list[Path]]
+
+
+def read_inputs(config: Config, comm: Comm) -> Inputs:
+    """Collective."""
+    initial, reads = config.initial, {"the config": [config.source]}
+    file = on_root(comm, lambda: _describe_file(config)) if initial.file else None
+    with together(comm):
+        stepper, table, field = find_stepper(config, config.time.stepper), None, None
+        if file:
+            reads["initial.file"] = [file.path, *file.contents.files]
+        if initial.power:
+            table, reads["initial.power"] = _read_table(config), [config.path(initial.power)]
+        if name := initial.noise or initial.linear:
+            field = open_field(config.path(name), "noise" if initial.noise else "linear", initial.swap_xz)
+            reads[f"initial.{field.kind}"] = [field.path, *field.files, *field.records]
+        if isinstance(stepper, Plan):
+            reads["time.stepper"] = [config.path(config.time.stepper)]
+    return Inputs(file, table, field, stepper, reads)
+
+
+def find_stepper(config: Config, name: str) -> Stepper:
+    return Plan.load(config.path(name)) if name.lower().endswith(".json") else get_stepper(name)
+
+
+def _describe_file(config: Config) -> Description:
     initial, size, z = config.initial, config.box.size, config.initial.file_redshift
     path, a = config.path(str(initial.file)), None if z is None else 1 / (1 + z)
 
@@ -34,33 +73,14 @@ def describe_file(config: Config) -> Description:
     except OpenQuestion as question:
         raise ValueError(f"{question.problem} Give {_KEYS[question.argument]}.") from None
     stated = np.multiply(found.contents.header.get("BoxSize", 0), found.scales["X"])
-    if stated.any() and not np.allclose(stated, found.BoxSize, rtol=1e-6):
+    if stated.any() and not alike(stated, found.BoxSize):
         raise ValueError(f"box.size is {size:g}, but initial.file has {stated} Mpc/h. Remove box.size.")
-    if len(found.BoxSize) != 3 or np.ptp(found.BoxSize) or found.is_stretched:
+    if len(found.BoxSize) != 3 or not alike(found.BoxSize, found.BoxSize[0]) or found.is_stretched:
         raise ValueError("The command line needs a cubic box. Use Solver for this file.")
     return found
 
 
-def read_table(config: Config) -> PowerTable:
+def _read_table(config: Config) -> PowerTable:
     initial = config.initial
     columns = (initial.power_columns[0], initial.power_columns[1]) if initial.power_columns else None
     return read_power(config.path(str(initial.power)), columns, redshift=initial.power_redshift)
-
-
-def sigma8_today(table: PowerTable, background: Background) -> float:
-    return float(table.sigma8() * background.D(1.0) / background.D(1 / (1 + (table.redshift or 0))))
-
-
-def covers_sigma8(table: PowerTable) -> bool:
-    """Otherwise the table gives only a lower bound."""
-    return bool(table.k[0] < 0.08 and table.k[-1] > 0.3)
-
-
-def check_sigma8(table: PowerTable, background: Background) -> None:
-    sigma8, (lowest, highest) = sigma8_today(table, background), POSSIBLE_SIGMA8
-    if sigma8 > highest or (sigma8 < lowest and covers_sigma8(table)):
-        raise ValueError(
-            f"The table {table.source}, taken to be of z = {table.redshift or 0:g}, gives σ8 = {sigma8:.3g} today, "
-            "which no cosmology has. It must hold the linear P(k) in h/Mpc and (Mpc/h)³. State its time with "
-            "initial.power_redshift, or set initial.check_sigma8 = false if you mean it."
-        )

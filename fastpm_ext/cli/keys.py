@@ -1,7 +1,13 @@
 """The keys of a config, with their defaults. `init` writes its comments from here."""
 
-from dataclasses import dataclass, field
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
+from pathlib import Path
 from typing import Any
+
+from ..support.limits import MOST_SEEDS
 
 
 def _key(default: Any, comment: str, example: Any = None, choices: tuple[str, ...] = ()) -> Any:
@@ -18,9 +24,9 @@ class Box:
 
 @dataclass(frozen=True)
 class Cosmology:
-    Omega_m: float | None = _key(None, "all matter; if left out, initial.file's, or else 0.3175", 0.3175)
-    Omega_k: float | None = _key(None, "curvature; if left out, initial.file's, or else 0", 0.0)
-    w0: float = _key(-1.0, "dark energy has w = w0 + wa (1 - a); if left out, initial.file's, or else Λ")
+    Omega_m: float | None = _key(None, "all matter; if left out, the file's or field's, or else 0.3175", 0.3175)
+    Omega_k: float | None = _key(None, "curvature; if left out, likewise, or else 0", 0.0)
+    w0: float = _key(-1.0, "dark energy has w = w0 + wa (1 - a); if left out, likewise, or else Λ")
     wa: float = _key(0.0, "")
     radiation: bool = _key(False, "include photons and neutrinos in the expansion")
     h: float = _key(
@@ -47,7 +53,7 @@ class Initial:
     power: str | None = _key(None, "a table of the linear P(k), in place of CLASS", "powerspec.txt")
     power_redshift: float | None = _key(None, "of that table; if left out, its heading's, or else 0", 0.0)
     power_columns: tuple[int, ...] = _key((), "of k and P, from 0; if left out, those that its heading names", [0, 1])
-    check_sigma8: bool = _key(True, "false accepts a σ8 that no cosmology has")
+    check_sigma8: bool = _key(True, "false accepts a table or field whose σ8 no cosmology has")
     redshift: float | None = _key(None, "of the start; if left out, a plan's, or else 24", 24.0)
     method: str = _key(
         "lpt", '"lpt", or one step from a = 0 with "powerfrog" or "bullfrog"', choices=("lpt", "powerfrog", "bullfrog")
@@ -118,3 +124,49 @@ class Lightcone:
     particles: bool = _key(True, "list the particles")
     fraction: float = _key(1.0, "the share of them, chosen by ID")
     halos: bool = _key(False, "")
+
+
+@dataclass(frozen=True)
+class Config:
+    box: Box
+    cosmology: Cosmology
+    initial: Initial
+    force: Force
+    time: Time
+    output: Output
+    lightcone: Lightcone
+    source: Path
+    given: frozenset[str]
+    preset: str | None = None
+
+    def gives(self, key: str) -> bool:
+        """Whether "section.key" stands in the file."""
+        return key in self.given
+
+    def path(self, name: str) -> Path:
+        return self.source.parent / Path(name).expanduser()
+
+    @property
+    def seeds(self) -> Sequence[int]:
+        if not isinstance(seeds := self.initial.seeds, str):
+            return seeds
+        if not (ends := re.fullmatch(r"\s*(\d+)\s*-\s*(\d+)\s*", seeds)) or int(ends[2]) - int(ends[1]) > MOST_SEEDS:
+            raise ValueError(
+                f'initial.seeds must be a list, or a range of up to {MOST_SEEDS:,} such as "1-100", not {seeds!r}.'
+            )
+        return range(int(ends[1]), int(ends[2]) + 1)
+
+    def for_seed(self, seed: int, paired: bool, name: str) -> "Config":
+        """One run of a suite, in the subfolder `name`."""
+        initial = replace(self.initial, seed=seed, seeds=(), paired=paired)
+        return replace(self, initial=initial, output=replace(self.output, folder=str(Path(self.output.folder, name))))
+
+    def flat(self) -> dict[str, Any]:
+        """Every key as "section.key", with the value that JSON would give back."""
+        entries = {f"{name}.{key}": value for name in SECTIONS for key, value in asdict(getattr(self, name)).items()}
+        return json.loads(json.dumps(entries | {"preset": self.preset}))
+
+
+SECTIONS: dict[str, Any] = {section.name: section.type for section in fields(Config) if is_dataclass(section.type)}
+DEFAULTS = json.loads(json.dumps({f"{n}.{key.name}": key.default for n, s in SECTIONS.items() for key in fields(s)}))
+DEFAULTS["preset"] = None

@@ -3,20 +3,30 @@
 import signal
 import threading
 import time
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
-from ..io.checkpoint import read_checkpoint
-from ..lightcone import Lightcone
+from ..io import atomic
+from ..io.checkpoint import read_checkpoint, write_checkpoint
+from ..lightcone.recorder import Recorder
+from ..lightcone.stores import FolderStore
+from ..loop.observers import Observer
+from ..parallel.mpi import Comm, on_root, together
+from ..solver import Solver
+from ..solver.evolution import evolve, schedule_for
+from ..solver.outputs import Outputs
 from ..states.vector import StateVector
 from ..support.progress import Progress
-from ..time.stages import same_time
-from .folder import RunFolder
-from .job import Job
+from ..time.stages import not_after, same_time
+from .description import Run
+from .manifest import RunFiles, checkpoints_in
+from .origin import Origin
+from .products import Products
 
 STOPPED = 128 + signal.SIGTERM
 
@@ -36,71 +46,111 @@ def noting_sigterm() -> Iterator[threading.Event]:
 
 
 class Realisation:
-    """Making one makes the first state, in a folder that has been claimed. Collective."""
+    """Making one makes the first state, or with `resume` reads the last checkpoint, and writes nothing. Collective."""
 
-    def __init__(self, job: Job, folder: RunFolder, stages: np.ndarray, resume: bool) -> None:
-        self._job, self._folder, self._stages, self._cone = job, folder, stages, job.lightcone()
-        checkpoint = folder.last_checkpoint() if resume else None
-        self._state = _restore(job, checkpoint, self._cone) if checkpoint else job.origin.first_state()
-        self.first_stage = self._stage_of(self._state)
-        folder.begin(fresh=not resume)
+    def __init__(self, run: Run, solver: Solver, resume: bool) -> None:
+        self._run, self._solver, self._comm, self._files = run, solver, solver.pm.comm, RunFiles.of(run)
+        self._origin, self.first_stage = Origin(run, solver), 0
+        checkpoints = on_root(self._comm, lambda: checkpoints_in(run.folder)) if resume else []
+        if checkpoints:
+            self._restore(checkpoints[-1])
+        else:
+            self._state = self._origin.first_state()
+            self._recorder = self._new_recorder()
 
     def run(self, progress: Progress, terminated: threading.Event, label: str = "") -> None:
         """With a `label`, it is one of many, and does not name each file."""
-        job, folder, stages, state, first = self._job, self._folder, self._stages, self._state, self.first_stage
-        last_checkpoint = time.monotonic()
+        run, solver, state, first = self._run, self._solver, self._state, self.first_stage
+        products, stages = Products(run, solver), run.schedule.stages[first:]
 
         def report(written: Iterable[Path]) -> None:
             for path in written:
                 if not label:
                     progress.say(f"wrote {path}")
 
-        def on_output(snapshot: StateVector) -> None:
-            report(folder.products.write(snapshot, snapshot.a["S"]))
-
-        def on_stage(state: StateVector) -> None:
-            nonlocal last_checkpoint
-            stage = self._stage_of(state)
-            if stage > first:
-                progress.advance(f"{label}z = {1 / stages[stage] - 1:.3f}")
-            # Outputs come first, so that a checkpoint vouches for all outputs up to its stage.
-            for a in (a for a in job.outputs if same_time(a, stages[stage])):
-                report(folder.products.write(state, a))
-            due = time.monotonic() - last_checkpoint >= 60 * job.config.output.checkpoint_minutes
-            due, stop = job.comm.allreduce(due, MPI.LOR), job.comm.allreduce(terminated.is_set(), MPI.LOR)
-            if stage < len(stages) - 1 and (due or stop):
-                folder.checkpoint(state, stage, self._cone.progress() if self._cone else {})
-                last_checkpoint = time.monotonic()
-                if stop:
-                    progress.say(f"Stopped by SIGTERM with a checkpoint at stage {stage}. Continue with --resume.")
-                    raise Stopped
-
         if first:
             progress.say(f"{label}resuming from stage {first}")
-        report(folder.products.write_fields(state.header))
+        report(products.write_fields(self._origin, state.header))
+        del self._origin  # with any field that was there already
         if len(stages) == 1:
-            on_stage(state)
-        else:
-            between = [a for a in job.outputs if a > stages[first] and not any(same_time(a, s) for s in stages)]
-            job.solver.nbody(
-                state, stages[first:], on_stage=on_stage, outputs=between, on_output=on_output, lightcone=self._cone
-            )
-        report(folder.products.cone)
-        folder.remove_checkpoints()
+            report(products.write(state, run.times.a_start))
+            return
+        times = [a for a in run.times.outputs if not_after(stages[0], a)]
+        # Outputs come before the checkpoint, so that it vouches for all up to its stage.
+        observers: list[Observer[Any]] = [
+            _Ticks(lambda stage: progress.advance(f"{label}z = {1 / stages[stage] - 1:.3f}")),
+            *([self._recorder] if self._recorder else []),
+            Outputs(times, stages, lambda a, at: report(products.write(at, a)), solver.threads, copies=False),
+            _Checkpoints(run, first, self._recorder, terminated),
+        ]
+        if self._recorder:
+            self._recorder.follow(state, stages)
+        rest = schedule_for(solver.stepper, run.background, stages, run.force, run.box.spacing) if first else None
+        try:
+            evolve(solver, state, rest or run.schedule, observers)
+        except Stopped as stop:
+            progress.say(f"Stopped by SIGTERM with a checkpoint at stage {stop}. Continue with --resume.")
+            raise
+        report(self._files.results[-1:] if run.cone else ())
+        remove_checkpoints(run, self._comm)
+        if missing := on_root(self._comm, self._files.missing):
+            warnings.warn(f"{missing[0]} was removed after it was written. --resume runs again for it.", stacklevel=2)
 
-    def _stage_of(self, state: StateVector) -> int:
-        return int(np.abs(self._stages - state.a["S"]).argmin())
+    def _new_recorder(self) -> Recorder | None:
+        if not (self._run.cone and self._files.cone):
+            return None
+        store = FolderStore(self._files.cone, self._comm)
+        return Recorder(self._run.cone, store, self._state, self._run.background, self._solver.threads)
+
+    def _restore(self, path: Path) -> None:
+        try:
+            checkpoint = read_checkpoint(path, self._comm)
+            self._state = state = StateVector(self._solver, checkpoint.arrays["Q"])
+            state.S, state.P, state.ID = (checkpoint.arrays[name] for name in ("S", "P", "ID"))
+            state.a.update(S=checkpoint.a, P=checkpoint.a)
+            state.header, self._recorder = checkpoint.header, self._new_recorder()
+            if self._recorder:
+                self._recorder.restore(state, checkpoint.lightcone)
+            self.first_stage = int(abs(self._run.schedule.stages - checkpoint.a).argmin())
+            if not same_time(self._run.schedule.stages[self.first_stage], checkpoint.a):
+                raise ValueError(f"{path} is of a = {checkpoint.a:g}, where this run has no stage.")
+        except ValueError as error:
+            raise ValueError(f"{error} Without another copy, delete {path} to resume from the start.") from None
 
 
-def _restore(job: Job, path: Path, cone: Lightcone | None) -> StateVector:
-    try:
-        checkpoint = read_checkpoint(path, job.comm)
-    except ValueError as error:
-        raise ValueError(f"{error} Without another copy, delete {path} to resume from the start.") from None
-    state = StateVector(job.solver, checkpoint.arrays["Q"])
-    state.S, state.P, state.ID = (checkpoint.arrays[name] for name in ("S", "P", "ID"))
-    state.a.update(S=checkpoint.a, P=checkpoint.a)
-    state.header = checkpoint.header
-    if cone:
-        cone.resume(state, job.background, job.solver.threads, checkpoint.lightcone)
-    return state
+def remove_checkpoints(run: Run, comm: Comm, but: Path | None = None) -> None:
+    with together(comm):
+        for path in checkpoints_in(run.folder) if comm.rank == 0 else ():
+            if path != but:
+                atomic.remove(path)
+
+
+class _Ticks(Observer[StateVector]):
+    def __init__(self, tick: Callable[[int], None]) -> None:
+        self._tick = tick
+
+    def at_stage(self, state: StateVector, stage: int) -> None:
+        if stage:
+            self._tick(stage)
+
+
+class _Checkpoints(Observer[StateVector]):
+    """For the part of a run from its stage `first` on."""
+
+    def __init__(self, run: Run, first: int, recorder: Recorder | None, terminated: threading.Event) -> None:
+        self._run, self._first, self._recorder, self._terminated = run, first, recorder, terminated
+        self._last = time.monotonic()
+
+    def at_stage(self, state: StateVector, stage: int) -> None:
+        run, comm, stage = self._run, state.comm, self._first + stage
+        due = time.monotonic() - self._last >= 60 * run.config.output.checkpoint_minutes
+        due, stop = comm.allreduce(due, MPI.LOR), comm.allreduce(self._terminated.is_set(), MPI.LOR)
+        if stage == len(run.schedule.stages) - 1 or not (due or stop):
+            return
+        path = RunFiles.of(run).checkpoint(stage)
+        if not on_root(comm, path.exists):
+            write_checkpoint(path, state, self._recorder.progress() if self._recorder else {})
+        remove_checkpoints(run, comm, but=path)
+        self._last = time.monotonic()
+        if stop:
+            raise Stopped(stage)

@@ -1,18 +1,15 @@
-"""A job's cosmology: what its config gives, else what its file states, else the default."""
+"""A job's cosmology: what its config gives, else what its snapshot or linear field states, else the default."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
 
 from ..io.file_cosmology import UNKNOWN_DARK_ENERGY, open_questions
 from ..io.record import UNNAMED
+from ..support.checks import ROUNDING
 from ..time.background import Background
-from .config import Config
+from .boltzmann import ClassModel
+from .keys import Config
 
-if TYPE_CHECKING:
-    from nbodykit.cosmology import Cosmology
-
+EXPANSION = ("Omega_m", "Omega_k", "w0", "wa")
 _DEFAULT_OMEGA_M = 0.3175
 _HEADER_NAMES = {"Omega_b": "Ob0"}
 
@@ -20,8 +17,7 @@ _HEADER_NAMES = {"Omega_b": "Ob0"}
 @dataclass(frozen=True)
 class Universe:
     config: Config
-    stated: dict[str, float]  # by initial.file
-    k_max: float  # that the meshes need, in h/Mpc
+    stated: dict[str, float]  # by initial.file or initial.linear
 
     def source(self, name: str) -> str:
         if self.config.gives(f"cosmology.{name}"):
@@ -35,58 +31,47 @@ class Universe:
         given = getattr(self.config.cosmology, name)
         return {"Omega_m": _DEFAULT_OMEGA_M, "Omega_k": 0.0}[name] if given is None else given
 
-    def background(self) -> Background:
-        self._check_against_file()
-        plain = Background(*map(self.value, ("Omega_m", "Omega_k", "w0", "wa")))
-        if not self.config.cosmology.radiation:
-            return plain
-        with class_errors():
-            return Background.from_cosmology(self.for_class(), radiation=True)
+    def class_model(self, k_max: float) -> ClassModel:
+        """For meshes that reach `k_max`, in h/Mpc."""
+        given, values = self.config.cosmology, {name: self.value(name) for name in (*EXPANSION, "Omega_b", "h")}
+        return ClassModel(**values, n_s=given.n_s, sigma8=given.sigma8, m_nu=given.m_nu, k_max=k_max)
 
-    def for_class(self) -> "Cosmology":
-        from nbodykit.cosmology import Cosmology
+    def background(self, model: ClassModel) -> Background:
+        if self.config.initial.file:
+            self._check_against_file()
+        plain = Background(*map(self.value, EXPANSION))
+        return model.background() if self.config.cosmology.radiation else plain
 
-        given = self.config.cosmology
-        Omega_m, Omega_k, Omega_b, h, w0, wa = map(self.value, ("Omega_m", "Omega_k", "Omega_b", "h", "w0", "wa"))
-        cold = Omega_m - Omega_b - sum(given.m_nu) / 93.14 / h**2
-        if cold <= 0:
-            raise ValueError("cosmology.Omega_m must exceed the share of baryons and neutrinos.")
-        return Cosmology(
-            h=h,
-            Omega0_b=Omega_b,
-            Omega0_cdm=cold,
-            Omega0_k=Omega_k,
-            n_s=given.n_s,
-            m_ncdm=sorted(given.m_nu, reverse=True),
-            P_k_max=max(10.0, self.k_max),
-            **({"w0_fld": w0, "wa_fld": wa, "Omega0_lambda": 0.0} if (w0, wa) != (-1, 0) else {}),
-        )
+    def doubts_of_field(self) -> list[str]:
+        """A field may be evolved in another cosmology on purpose, which a snapshot's velocities would not allow."""
+        if not self.config.initial.linear:
+            return []
+        doubts = [
+            f"initial.linear {question}. It is taken as flat ΛCDM. Give cosmology.{key}{advice}."
+            for question, key, advice in self._questions()
+        ]
+        its = Universe(replace(self.config, given=frozenset()), self.stated)
+        if differing := [n for n in EXPANSION if n in self.stated and abs(its.value(n) - self.value(n)) > 1e-3]:
+            values = ", ".join(f"{name} = {its.value(name):.4g}" for name in differing)
+            doubts.append(f"initial.linear was made with {values}, but [cosmology] differs. Leave that out to use it.")
+        return doubts
+
+    def _questions(self) -> list[tuple[str, str, str]]:
+        """What the header leaves open and the config does not settle, with the key that would, and advice."""
+        flat = ", which is 0 for a flat universe, and Omega_m with neutrinos or w0 and wa if need be"
+        return [
+            (open_questions({doubt: self.stated[doubt]})[0], key, advice)
+            for doubt, key, advice in ((UNNAMED, "Omega_k", flat), (UNKNOWN_DARK_ENERGY, "w0", " and cosmology.wa"))
+            if doubt in self.stated and self.source(key) != "config"
+        ]
 
     def _check_against_file(self) -> None:
-        if self.config.initial.file and self.source("Omega_m") == "default":
+        if self.source("Omega_m") == "default":
             raise ValueError("initial.file does not state Ω_m. Give cosmology.Omega_m.")
-        for doubt, key, advice in (
-            (
-                UNNAMED,
-                "Omega_k",
-                ", which is 0 for a flat universe, and Omega_m with neutrinos or w0 and wa if need be",
-            ),
-            (UNKNOWN_DARK_ENERGY, "w0", " and cosmology.wa"),
-        ):
-            if doubt in self.stated and self.source(key) != "config":
-                (question,) = open_questions({doubt: self.stated[doubt]})
-                raise ValueError(f"initial.file {question}. Give cosmology.{key}{advice}.")
+        for question, key, advice in self._questions():
+            raise ValueError(f"initial.file {question}. Give cosmology.{key}{advice}.")
         for name in ("w0", "wa"):
-            if abs(self.stated.get(name, self.value(name)) - self.value(name)) > 1e-6:
+            if abs(self.stated.get(name, self.value(name)) - self.value(name)) > ROUNDING:
                 raise ValueError(
                     f"initial.file has {name} = {self.stated[name]:g}. Set cosmology.{name} to that, or leave it out."
                 )
-
-
-@contextmanager
-def class_errors() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        reason = str(error).strip().splitlines()[-1]
-        raise ValueError(f"CLASS cannot compute this cosmology ({reason}). Check [cosmology].") from None

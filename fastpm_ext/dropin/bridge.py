@@ -38,6 +38,6 @@ def evolve(
     state.a = dict(state.a)  # fastpm's copies share this dictionary with their original
     prepare_state(state, solver.pm.comm, schedule)
     schedule.stepper.review(resolution(solver.fpm, state.csize) | background.parameters())
-    state.a["F"] = schedule.start if schedule.opens_with_kick else None
+    state.a.update(S=schedule.start, P=schedule.start, F=schedule.start if schedule.opens_with_kick else None)
     run(StepForce(state, solver.nbodystep, schedule), schedule.operations, monitor)
     return state

@@ -13,6 +13,8 @@ from ..support.checks import whole
 from ..time.cosmologies import Cosmology
 from ..time.stages import make_stages
 
+_OF_THE_MESH = ("BoxSize", "Nmesh", "seed")
+
 
 class FastPMCatalogSource(CatalogSource):
     """Evolves an nbodykit `LinearMesh` from 2LPT at `astart` to `aend`, in `Nsteps` steps uniform in a.
@@ -44,7 +46,10 @@ class FastPMCatalogSource(CatalogSource):
         state = solver.nbody(solver.lpt(linear, Q, stages[0]), stages)
 
         run = {"astart": stages[0], "aend": stages[-1], "Nsteps": len(stages) - 1, "boost": boost}
-        self.attrs.update(header_attributes(state) | linear.attrs | run | {"asteps": np.array(stages)})
+        own = header_attributes(state)
+        # A mesh from one of our files has a record too, of another time and run.
+        of_mesh = {name: value for name, value in linear.attrs.items() if name not in own or name in _OF_THE_MESH}
+        self.attrs.update(own | of_mesh | run | {"asteps": np.array(stages)})
         self.RSD = self.attrs["RSDFactor"]
         self._size = len(Q)
         super().__init__(comm=linear.comm)

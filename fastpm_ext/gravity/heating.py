@@ -5,19 +5,10 @@ from itertools import pairwise
 import numpy as np
 
 from ..time.background import Background
+from .clustering import MANY_HALOS, clustering
 from .options import ForceOptions
 
-FIRST_HALOS, MANY_HALOS = 0.07, 0.15  # in terms of `clustering`
 _HEATING = 2.0
-
-
-def clustering(background: Background, a: float, spacing: float) -> float:
-    """D/D(1) over the particle spacing in Mpc/h. With the usual σ8, particles have moved ten times that in spacings."""
-    return float(background.D(a) / background.D(1.0) / spacing)
-
-
-def growth_of_first_halos(background: Background, spacing: float) -> float:
-    return float(FIRST_HALOS * spacing * background.D(1.0))
 
 
 def heating_doubt(options: ForceOptions, background: Background, stages: np.ndarray, spacing: float) -> str | None:

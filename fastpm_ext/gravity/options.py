@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pmesh.window import ResampleWindow, windows
 
 from ..support.checks import one_of, positive, whole
+from ..support.limits import MOST_RESAMPLING, MOST_SUBSTEPS
 
 GRADIENTS = ("fd4", "fd2", "exact")
 SUPPORTS = {"cic": 2, "tsc": 3, "pcs": 4}
@@ -40,14 +41,14 @@ class ForceOptions:
         if self.window is not None:
             object.__setattr__(self, "window", one_of("window", self.window, filter(str.islower, windows)))
         object.__setattr__(self, "gradient", one_of("gradient", self.gradient, GRADIENTS))
-        object.__setattr__(self, "resample", whole("resample", self.resample))
+        object.__setattr__(self, "resample", whole("resample", self.resample, maximum=MOST_RESAMPLING))
         for name in ("deconvolve", "interlace", "dealias", "tuned"):
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
             object.__setattr__(self, name, bool(getattr(self, name)))
         if self.deconvolve and self.window not in (None, *SUPPORTS):
             raise ValueError(f"deconvolve needs the window cic, tsc or pcs, not {self.window!r}.")
-        object.__setattr__(self, "substeps", whole("substeps", self.substeps))
+        object.__setattr__(self, "substeps", whole("substeps", self.substeps, maximum=MOST_SUBSTEPS))
         if self.softening is None and self.substeps > 1:
             raise ValueError("substeps are of the short-range force, so they need a softening.")
         if self.softening is not None:

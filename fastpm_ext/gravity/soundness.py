@@ -1,10 +1,12 @@
 """Which force options spoil a run that starts from a lattice, as measured against a full N-body run."""
 
 import csv
+import math
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 
+from .clustering import SHEET_HOLDS
 from .options import SUPPORTS, ForceOptions
 
 LEAST_CORRELATION = 0.99  # r at k = 1 h/Mpc, with particles 2 Mpc/h apart
@@ -31,9 +33,14 @@ def measured_correlations() -> dict[tuple[int, ForceOptions], float]:
     return table
 
 
-def lattice_doubt(options: ForceOptions, cells_between: float) -> str | None:
-    """The warning for these options in 3D, with so many cells between neighbouring particles, if they need one."""
+def lattice_doubt(options: ForceOptions, cells_between: float, clustering: float = math.inf) -> str | None:
+    """The warning for these options in 3D, with so many cells between neighbouring particles, if they need one.
+
+    `clustering` is the most that the run reaches, where that is known.
+    """
     if options.softening:  # then the mesh carries no short waves
+        return None
+    if clustering < SHEET_HOLDS and options.resample >= max(round(cells_between), 2):  # nor has a smooth sheet any
         return None
     window = _SAME_WINDOWS.get(options.window or "", options.window)
     if window not in SUPPORTS:

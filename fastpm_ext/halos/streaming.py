@@ -36,3 +36,7 @@ class ConeGroups:
         done = ~np.isin(offset_and_total(comm, count)[0] + np.arange(count), unfinished)
         columns["Position"] += low
         return {name: values[done] for name, values in columns.items()}
+
+    def rest(self) -> Columns | None:
+        """The groups that are still waiting, as they are. Collective."""
+        return self.add(self.waiting["X"][:0], self.waiting["V"][:0], self.waiting["ID"][:0], -np.inf)

@@ -29,6 +29,12 @@ def check_free(path: Path, overwrite: bool, how: str = "pass overwrite=True") ->
         raise FileExistsError(f"{path} exists already. Choose another name, or {how}.")
 
 
+def check_is_output(path: Path) -> None:
+    """Of what is to be replaced."""
+    if path.is_dir() and any(path.iterdir()) and not (path / "Header").is_dir():
+        raise FileExistsError(f"{path} is a folder of other files, not an output. Move it, or choose another name.")
+
+
 @contextmanager
 def atomic(path: str | os.PathLike, overwrite: bool, comm: Comm = MPI.COMM_SELF) -> Iterator[Path]:
     """Yield a place to write a file or a folder, which moves to `path` if the block succeeds. Collective."""
@@ -37,8 +43,7 @@ def atomic(path: str | os.PathLike, overwrite: bool, comm: Comm = MPI.COMM_SELF)
         if comm.rank == 0:
             # An empty folder holds no result, and a script may well have made it for this one.
             check_free(path, overwrite or (path.is_dir() and not any(path.iterdir())))
-            if path.is_dir() and any(path.iterdir()) and not (path / "Header").is_dir():
-                raise FileExistsError(f"{path} is a folder of other files, not an output. Choose another name.")
+            check_is_output(path)
             check_writable(path.parent)
             staging = Path(tempfile.mkdtemp(prefix=_UNFINISHED, dir=path.parent))
     staging = comm.bcast(staging)

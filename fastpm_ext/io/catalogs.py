@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -29,6 +29,10 @@ class _Catalog:
     attributes: Mapping[str, Any]
     homes: tuple[str, ...]
 
+    @property
+    def blocks(self) -> dict[str, Callable[[], np.ndarray]]:
+        return {name: partial(self.columns.__getitem__, name) for name in self.columns}
+
 
 def write_catalog(
     path: str | os.PathLike,
@@ -40,7 +44,10 @@ def write_catalog(
     """HDF5 if the name ends in .hdf5 or .h5, with the attributes at its root; else bigfile. Collective."""
     catalog = _Catalog(columns, storable(attributes), (usual_header(path),))
     with atomic(path, overwrite, comm) as target:
-        _write(target, catalog, _is_hdf5(path), comm)
+        if _is_hdf5(path):
+            _write_hdf5(target, catalog, comm)
+        else:
+            bigfiles.write(target, comm, catalog.attributes, catalog.blocks)
 
 
 def add_catalog(
@@ -94,11 +101,14 @@ def _inner(name: str) -> str:
 
 
 def _write(path: Path, catalog: _Catalog, is_hdf5: bool, comm: Comm) -> None:
+    if is_hdf5:
+        _write_hdf5(path, catalog, comm)
+    else:
+        bigfiles.write(path, comm, catalog.attributes, catalog.blocks, catalog.homes)
+
+
+def _write_hdf5(path: Path, catalog: _Catalog, comm: Comm) -> None:
     columns = catalog.columns
-    if not is_hdf5:
-        blocks = {name: partial(columns.__getitem__, name) for name in columns}
-        bigfiles.write(path, comm, catalog.attributes, blocks, catalog.homes)
-        return
     start, total = offset_and_total(comm, len(next(iter(columns.values()), ())))
     for rank in range(comm.size):  # in turn, since h5py is serial
         with together(comm):

@@ -18,7 +18,7 @@ def write_maps(
     """Collective. Rank 0's maps are written."""
     from astropy.io import fits
 
-    with atomic(path, True, comm) as target, together(comm):
+    with atomic(path, False, comm) as target, together(comm):
         if comm.rank == 0:
             pixels = len(next(iter(maps.values())))
             columns = [fits.Column(name, "K" if m.dtype.kind == "i" else "E", array=m) for name, m in maps.items()]

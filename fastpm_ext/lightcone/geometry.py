@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +11,10 @@ from scipy.interpolate import CubicSpline
 
 from ..analysis.poles import unit_vector
 from ..space.state import as_finite_floats
-from ..support.checks import finite, positive, whole
+from ..support.checks import ROUNDING, finite, positive, whole
+from ..support.limits import MOST_SHELLS
 from ..time.background import Background
+from ..time.stages import not_after
 
 HUBBLE_DISTANCE = 2997.92458  # c/H₀ in Mpc/h
 
@@ -43,7 +46,8 @@ class Geometry:
         cls, z_min: float, z_max: float, observer: ArrayLike, direction: ArrayLike | None, opening: float | None,
         shells: int | Sequence[float],
     ) -> "Geometry":  # fmt: skip
-        if not 0 <= finite("z_min", z_min) < positive("z_max", z_max):
+        z_min = 0.0 if -ROUNDING < finite("z_min", z_min) < 0 else z_min
+        if not 0 <= z_min < positive("z_max", z_max):
             raise ValueError(f"The light cone needs 0 <= z_min < z_max, not {z_min:g} and {z_max:g}.")
         place = as_finite_floats("observer", observer).astype(float)
         if place.shape != (3,):
@@ -53,11 +57,9 @@ class Geometry:
         if positive("opening", opening := 180.0 if opening is None else opening) > 180:
             raise ValueError(f"opening is the angle in degrees from the axis to the rim, at most 180, not {opening}.")
         axis = unit_vector("direction", (0, 0, 1) if direction is None else direction)
-        if np.ndim(shells):
-            z = as_finite_floats("shells", shells).astype(float)
-            if z.ndim != 1 or len(z) < 2 or (np.diff(z) <= 0).any() or z[0] < z_min or z[-1] > z_max:
-                raise ValueError("shells must be a number, or two or more increasing redshifts from z_min to z_max.")
-        edges = tuple(z.tolist()) if np.ndim(shells) else whole("shells", shells)
+        edges = (
+            _checked_edges(shells, z_min, z_max) if np.ndim(shells) else whole("shells", shells, maximum=MOST_SHELLS)
+        )
         return cls(float(z_min), float(z_max), tuple(place.tolist()), tuple(axis.tolist()), float(opening), edges)
 
     @property
@@ -98,3 +100,12 @@ class Geometry:
         return (
             inside & (X @ self.direction >= r * math.cos(math.radians(self.opening))) if self.opening < 180 else inside
         )
+
+
+def _checked_edges(shells: Any, z_min: float, z_max: float) -> tuple[float, ...]:
+    whole("The number of shells", max(len(shells) - 1, 1), maximum=MOST_SHELLS)
+    z = as_finite_floats("shells", shells).astype(float)
+    within = z.ndim == 1 and len(z) > 1 and not_after(1 + z_min, 1 + z[0]) and not_after(1 + z[-1], 1 + z_max)
+    if not within or (np.diff(z := np.clip(z, z_min, z_max)) <= 0).any():
+        raise ValueError("shells must be a number, or two or more increasing redshifts from z_min to z_max.")
+    return tuple(z.tolist())

@@ -1,14 +1,17 @@
 """HEALPix maps of the particles in each shell."""
 
+import copy
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
-from mpi4py import MPI
 
 from ..parallel.jit import bare_kernel
-from ..parallel.mpi import Comm
+from ..parallel.mpi import Comm, offset_and_total, share, sum_in_place
 from .geometry import Geometry
 
 
@@ -18,6 +21,27 @@ class OpenShells:
     def __init__(self, nside: int, edges: np.ndarray, comm: Comm) -> None:
         self._pixels, self._edges, self._comm = Healpix_Base(nside, "RING"), edges, comm
         self.first, self.counts = len(edges) - 1, np.zeros((0, 12 * nside**2), np.int64)
+
+    @property
+    def first_closed(self) -> int:
+        return self.first + len(self.counts)
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.counts = self.counts.copy()
+        return twin
+
+    def share_of_sum(self) -> np.ndarray:
+        """This rank's part of the flat counts of all ranks. Collective."""
+        sum_in_place(self._comm, total := self.counts.flatten())
+        return total[slice(*share(len(total), self._comm.size, self._comm.rank))]
+
+    def restore(self, first: int, part: np.ndarray) -> None:
+        """From parts that follow each other by rank. Counts are only ever summed, so each stays where it is."""
+        offset, total = offset_and_total(self._comm, len(part))
+        counts = np.zeros(total, np.int64)
+        counts[offset : offset + len(part)] = part
+        self.first, self.counts = first, counts.reshape(-1, self.counts.shape[1])
 
     def open_down_to(self, r: float) -> None:
         first = min(max(int(np.searchsorted(self._edges, r, "right")) - 1, 0), self.first)
@@ -35,9 +59,9 @@ class OpenShells:
 
     def close_down_to(self, r: float) -> Iterator[tuple[int, np.ndarray]]:
         """The number and the map of each shell that lies wholly beyond `r`. Collective."""
-        while len(self.counts) and self._edges[shell := self.first + len(self.counts) - 1] >= r:
+        while len(self.counts) and self._edges[shell := self.first_closed - 1] >= r:
             row, self.counts = self.counts[-1], self.counts[:-1]
-            self._comm.Allreduce(MPI.IN_PLACE, row)
+            sum_in_place(self._comm, row)
             yield shell, row
 
 
@@ -53,15 +77,38 @@ def _tally(pixels: np.ndarray, r: np.ndarray, edges: np.ndarray, counts: np.ndar
             counts[shell, pixels[n]] += 1
 
 
-def covered_pixels(geometry: Geometry, nside: int) -> np.ndarray:
-    """Whether each pixel lies wholly within the cone."""
-    if geometry.opening == 180:
-        return np.ones(12 * nside**2, bool)
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """What turns the counts of a cone's shells into contrasts. `density` is the box's, per (Mpc/h)³."""
+
+    geometry: Geometry
+    nside: int
+    edges: np.ndarray
+    redshifts: np.ndarray
+    density: float
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        if self.geometry.opening == 180:
+            return np.ones(12 * self.nside**2, bool)
+        return _wholly_inside(self.geometry, Healpix_Base(self.nside, "RING"), np.arange(12 * self.nside**2))
+
+    def mean(self, shell: int) -> float:
+        """The particles in one of its pixels."""
+        return float(4 / 3 * np.pi * np.diff(self.edges[shell : shell + 2] ** 3)[0] * self.density / len(self.mask))
+
+    def contrast(self, shell: int, counts: np.ndarray) -> np.ndarray:
+        return np.where(self.mask, counts / self.mean(shell) - 1, 0)
+
+
+def holds_a_pixel(geometry: Geometry, nside: int) -> bool:
+    """If any pixel lies wholly within the cone, then one at or next to its axis does."""
     pixels = Healpix_Base(nside, "RING")
+    central = pixels.vec2pix(np.array([geometry.direction]))
+    near = np.append(central, pixels.neighbors(central))
+    return geometry.opening == 180 or bool(_wholly_inside(geometry, pixels, near[near >= 0]).any())
+
+
+def _wholly_inside(geometry: Geometry, pixels: Healpix_Base, numbers: np.ndarray) -> np.ndarray:
     angle = math.radians(geometry.opening) - pixels.max_pixrad()
-    return pixels.pix2vec(np.arange(12 * nside**2)) @ geometry.direction > (math.cos(angle) if angle > 0 else 1)
-
-
-def mean_counts(edges: np.ndarray, density: float, nside: int) -> np.ndarray:
-    """In a pixel of each shell, for the box's mean density."""
-    return 4 / 3 * np.pi * np.diff(edges**3) * density / (12 * nside**2)
+    return pixels.pix2vec(numbers) @ geometry.direction > (math.cos(angle) if angle > 0 else 1)

@@ -25,6 +25,11 @@ class Forecast(NamedTuple):
     map_bytes: float
     working_bytes: float
 
+    @property
+    def disk_bytes(self) -> float:
+        """A map's file has its contrast too, in single precision."""
+        return self.catalog_bytes + 1.5 * self.map_bytes
+
 
 @dataclass(frozen=True)
 class Products:
@@ -72,7 +77,7 @@ class Products:
         one_map = 8 * 12 * (self.nside or 0) ** 2
         in_slice = self.halos * geometry.volume(max(far - 1.5 * THINNEST_SLICE, 0), far) * count / float(box.prod())
         at_once = min(max(slice_size(count, ranks), in_slice), crossings) / ranks
-        working = 6 * word * count / ranks + at_once * (16 * word + 110 + 170 * self.halos) + 4 * one_map
+        working = 6 * word * count / ranks + at_once * (16 * word + 110 + 170 * self.halos) + 5 * one_map
         shells = len(geometry.edges(background)[0]) - 1
         catalogs = particles * (7 * word + 8) + halos * (8 * word + 24)
         return Forecast(crossings, particles, repeats, catalogs, shells * one_map, working)

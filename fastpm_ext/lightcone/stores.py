@@ -2,8 +2,9 @@
 
 import json
 import math
-import shutil
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,95 +13,155 @@ import numpy as np
 from ..halos.census import Columns
 from ..io import atomic, bigfiles
 from ..io.catalogs import write_catalog
+from ..io.disk import bytes_in, require_disk
 from ..io.healpix_maps import read_map, write_maps
 from ..io.record import as_attributes, check_version
 from ..parallel.memory import require_memory
-from ..parallel.mpi import Comm, share, together
+from ..parallel.mpi import Comm, on_root, share, together
+from .maps import Sky
+from .products import Forecast
 
 SUMMARY = "lightcone.json"
-_PIECES = ("particles", "halos")
+Record = Mapping[str, Any]
+_PATTERNS = {kind: f"{kind}-{'[0-9]' * 6}" for kind in ("particles", "halos")} | {"maps": f"shell-{'[0-9]' * 4}.fits"}
 
 
-class MemoryStore:
+@dataclass(frozen=True)
+class Extent:
+    """The part of a store that counts: the pieces numbered below `pieces`, and the shells from `first_shell` on.
+
+    Anything else is of a step that failed. Where they are known, `files` counts those of each kind, and `newest` is
+    the time of the last, so that it shows if someone else changes the folder.
+    """
+
+    pieces: float
+    first_shell: float
+    files: Mapping[str, int] = field(default_factory=dict)
+    newest: float = math.inf
+
+    def holds(self, kind: str, number: int) -> bool:
+        return number >= self.first_shell if kind == "maps" else number < self.pieces
+
+
+NOTHING = Extent(0, math.inf)
+
+
+class FolderChanged(OSError, ValueError):
+    """Both a failure of the disk, and a cone that is not the one asked for."""
+
+
+class Store(ABC):
+    """Catalogs come in numbered pieces, far ones first. Every method is collective."""
+
     def __init__(self, comm: Comm) -> None:
-        self._comm = comm
-        self._pieces: dict[str, list[Columns]] = {kind: [] for kind in _PIECES}
-        self._maps: dict[int, np.ndarray] = {}
+        self.comm = comm
 
-    def require_room(self, needed: float, for_maps: float) -> None:
-        task = "Without a folder to write to, this light cone"
-        require_memory(self._comm, 2 * (needed / self._comm.size + for_maps), task)  # joining the pieces copies them
+    @abstractmethod
+    def claim(self, forecast: Forecast, overwrite: bool) -> None:
+        """Refuse a new cone that has no room or no right here. Nothing is removed yet."""
 
-    def add_piece(self, kind: str, number: int, columns: Columns, record: Mapping[str, Any]) -> None:
-        self._pieces[kind].append(columns)
+    @abstractmethod
+    def cut_back(self, extent: Extent) -> None: ...
 
-    def add_map(self, shell: int, counts: np.ndarray) -> None:
-        self._maps[shell] = counts
+    @abstractmethod
+    def add_piece(self, kind: str, number: int, columns: Columns, record: Record) -> None: ...
 
-    def columns(self, kind: str, empty: Columns) -> Columns:
-        pieces = self._pieces[kind]
-        pieces[:] = [{name: np.concatenate([piece[name] for piece in (empty, *pieces)]) for name in empty}]
-        return pieces[0]
+    @abstractmethod
+    def add_map(self, sky: Sky, shell: int, counts: np.ndarray, record: Record) -> None: ...
 
-    def map(self, shell: int) -> np.ndarray | None:
-        return self._maps.get(shell)
+    @abstractmethod
+    def columns(self, kind: str, empty: Columns, extent: Extent) -> Columns: ...
+
+    @abstractmethod
+    def map(self, shell: int) -> np.ndarray: ...
+
+    def slice_ends(self, edges: np.ndarray) -> np.ndarray:
+        """Distances at which to pause within a step."""
+        return edges[:0]
+
+    def counted(self, extent: Extent) -> Extent:
+        return extent
+
+    def verify(self, extent: Extent, *kinds: str) -> None:  # noqa: B027  (memory is ours alone)
+        """That those kinds, or all, are as they were counted."""
+
+    def finish(self, record: Record) -> None:  # noqa: B027
+        """Once all is there."""
 
 
-class FolderStore:
-    """Catalogs are numbered pieces, far ones first. The summary is written last. Every method is collective."""
+class MemoryStore(Store):
+    def __init__(self, comm: Comm) -> None:
+        super().__init__(comm)
+        self._items: dict[str, dict[int, Any]] = {kind: {} for kind in _PATTERNS}
+
+    def claim(self, forecast: Forecast, overwrite: bool) -> None:
+        held = forecast.catalog_bytes / self.comm.size + forecast.map_bytes
+        require_memory(self.comm, 2 * held, "Without a folder to write to, this light cone")  # reading copies it
+
+    def cut_back(self, extent: Extent) -> None:
+        for kind, items in self._items.items():
+            self._items[kind] = {number: item for number, item in items.items() if extent.holds(kind, number)}
+
+    def add_piece(self, kind: str, number: int, columns: Columns, record: Record) -> None:
+        self._items[kind][number] = columns
+
+    def add_map(self, sky: Sky, shell: int, counts: np.ndarray, record: Record) -> None:
+        self._items["maps"][shell] = counts
+
+    def columns(self, kind: str, empty: Columns, extent: Extent) -> Columns:
+        self.cut_back(extent)
+        pieces, start = self._items[kind], 0
+        joined = {name: np.concatenate([piece[name] for piece in (empty, *pieces.values())]) for name in empty}
+        for number, piece in pieces.items():  # as views, they take no memory beside the catalog
+            start, rows = start + len(piece["ID"]), slice(start, start + len(piece["ID"]))
+            pieces[number] = {name: values[rows] for name, values in joined.items()}
+        return joined
+
+    def map(self, shell: int) -> np.ndarray:
+        return np.asarray(self._items["maps"][shell])
+
+
+class FolderStore(Store):
+    """The summary is written last, and removed first."""
 
     def __init__(self, path: Path, comm: Comm) -> None:
-        self.path, self._comm = path, comm
+        super().__init__(comm)
+        self.path = path.expanduser().absolute()  # the working directory may change during a run
 
-    def require_room(self, needed: float, for_maps: float) -> None:
-        with together(self._comm):
-            if self._comm.rank == 0:
-                free = shutil.disk_usage(next(p for p in (self.path, *self.path.absolute().parents) if p.exists())).free
-                free += sum(file.stat().st_size for file in self.path.rglob("*") if file.is_file())
-                if (total := needed + 1.5 * for_maps) > free:
-                    raise OSError(
-                        f"This light cone needs {total / 1e9:.3g} GB in {self.path}, but {free / 1e9:.3g} GB are free. "
-                        "Lower z_max, opening, fraction or nside, or leave out the particles."
-                    )
+    def claim(self, forecast: Forecast, overwrite: bool) -> None:
+        def check() -> None:
+            for path in (earlier := files_in(self.path)):
+                atomic.check_free(path, overwrite)
+                atomic.check_is_output(path)
+            require_room(self.path, forecast.disk_bytes, bytes_in(earlier))
+            atomic.check_writable(self.path)
 
-    def clear(self, overwrite: bool, from_piece: int = 0, below_shell: float = np.inf) -> None:
-        with together(self._comm):
-            if self._comm.rank == 0:
-                atomic.check_writable(self.path)
-                atomic.remove_unfinished(self.path)
-                stale = [
-                    *self.path.glob(SUMMARY),
-                    *(p for p in self.path.glob("shell-*.fits") if _number(p) < below_shell),
-                ]
-                stale += [path for kind in _PIECES for path in self._pieces(kind) if _number(path) >= from_piece]
-                for path in stale:
-                    atomic.check_free(path, overwrite)
+        on_root(self.comm, check)
+
+    def cut_back(self, extent: Extent) -> None:
+        def remove() -> None:
+            atomic.remove_unfinished(self.path)
+            kept = {path for kind in _PATTERNS for path in self._files(kind, extent)}
+            for path in files_in(self.path):
+                if path not in kept:
                     atomic.remove(path)
 
-    def add_piece(self, kind: str, number: int, columns: Columns, record: Mapping[str, Any]) -> None:
-        if self._comm.allreduce(len(columns["ID"])):
-            write_catalog(self.path / f"{kind}-{number:06d}", columns, as_attributes(record), False, self._comm)
+        on_root(self.comm, remove)
 
-    def write_map(
-        self, shell: int, maps: Mapping[str, np.ndarray], cards: Mapping[str, Any], record: Mapping[str, Any]
-    ) -> None:
-        write_maps(self._map_path(shell), maps, cards, record, self._comm)
+    def add_piece(self, kind: str, number: int, columns: Columns, record: Record) -> None:
+        if self.comm.allreduce(len(columns["ID"])):
+            write_catalog(self.path / f"{kind}-{number:06d}", columns, as_attributes(record), False, self.comm)
 
-    def finish(self, record: Mapping[str, Any]) -> None:
-        atomic.write_text(self.path / SUMMARY, json.dumps(record, indent=1) + "\n", True, self._comm)
+    def add_map(self, sky: Sky, shell: int, counts: np.ndarray, record: Record) -> None:
+        values = *sky.edges[shell : shell + 2], *sky.redshifts[shell : shell + 2], sky.mean(shell)
+        cards = dict(zip(("CHI_MIN", "CHI_MAX", "Z_MIN", "Z_MAX", "MEAN"), values, strict=True))
+        maps = {"COUNT": counts, "DELTA": sky.contrast(shell, counts)}
+        write_maps(self._map_path(shell), maps, cards, record, self.comm)
 
-    def summary(self) -> dict[str, Any]:
-        try:
-            record = json.loads((self.path / SUMMARY).read_text(encoding="utf-8"))
-        except (OSError, ValueError):
-            raise ValueError(f"{self.path} holds no finished light cone: {SUMMARY} is missing or damaged.") from None
-        check_version(record.get("format_version"), self.path)
-        return record
-
-    def columns(self, kind: str, empty: Columns) -> Columns:
-        comm = self._comm
+    def columns(self, kind: str, empty: Columns, extent: Extent) -> Columns:
+        comm, paths = self.comm, on_root(self.comm, lambda: self._files(kind, extent))
         with together(comm):
-            spans = {p: share(bigfiles.block_length(p, "ID"), comm.size, comm.rank) for p in self._pieces(kind)}
+            spans = {path: share(bigfiles.block_length(path, "ID"), comm.size, comm.rank) for path in paths}
         row = sum(values.itemsize * math.prod(values.shape[1:]) for values in empty.values())
         rows = sum(stop - start for start, stop in spans.values())
         require_memory(comm, 2 * row * rows, f"Loading all of {self.path / kind}-*, and not a piece at a time,")
@@ -110,15 +171,62 @@ class FolderStore:
                 for name, like in empty.items()
             }
 
-    def map(self, shell: int) -> np.ndarray | None:
-        return read_map(path, "COUNT") if (path := self._map_path(shell)).exists() else None
+    def map(self, shell: int) -> np.ndarray:
+        with together(self.comm):
+            return read_map(self._map_path(shell), "COUNT")
 
-    def _pieces(self, kind: str) -> list[Path]:
-        return sorted(self.path.glob(f"{kind}-{'[0-9]' * 6}"))
+    def slice_ends(self, edges: np.ndarray) -> np.ndarray:
+        """So that one map is open at a time."""
+        return edges
+
+    def counted(self, extent: Extent) -> Extent:
+        def count() -> Extent:
+            files = {kind: self._files(kind, extent) for kind in _PATTERNS}
+            newest = _newest([path for paths in files.values() for path in paths])
+            return replace(extent, files={kind: len(paths) for kind, paths in files.items()}, newest=newest)
+
+        return on_root(self.comm, count)
+
+    def verify(self, extent: Extent, *kinds: str) -> None:
+        def check() -> None:
+            for kind in kinds or _PATTERNS:
+                paths = self._files(kind, extent)
+                if len(paths) != extent.files.get(kind, len(paths)) or _newest(paths) > extent.newest:
+                    raise FolderChanged(
+                        f"Some of this light cone's {kind} in {self.path} have been removed or replaced. "
+                        "Restore them, or record the cone again from its start."
+                    )
+
+        on_root(self.comm, check)
+
+    def finish(self, record: Record) -> None:
+        atomic.write_text(self.path / SUMMARY, json.dumps(record, indent=1) + "\n", True, self.comm)
+
+    def summary(self) -> dict[str, Any]:
+        try:
+            record = json.loads((self.path / SUMMARY).read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            raise ValueError(f"{self.path} holds no finished light cone: {SUMMARY} is missing or damaged.") from None
+        check_version(record.get("format_version"), self.path)
+        return dict(record)
+
+    def _files(self, kind: str, extent: Extent) -> list[Path]:
+        paths = sorted(self.path.glob(_PATTERNS[kind]))
+        return [path for path in paths if extent.holds(kind, int(path.stem.rpartition("-")[2]))]
 
     def _map_path(self, shell: int) -> Path:
         return self.path / f"shell-{shell:04d}.fits"
 
 
-def _number(path: Path) -> int:
-    return int(path.stem.rpartition("-")[2])
+def files_in(folder: Path) -> list[Path]:
+    """Those of any light cone, its summary first."""
+    return [path for pattern in (SUMMARY, *_PATTERNS.values()) for path in sorted(folder.glob(pattern))]
+
+
+def require_room(folder: Path, needed: float, replaced: float) -> None:
+    remedy = "Lower z_max, opening, fraction or nside, or leave out the particles."
+    require_disk(folder, needed, replaced, "This light cone", remedy)
+
+
+def _newest(paths: list[Path]) -> float:
+    return max((path.stat().st_mtime for path in paths), default=0.0)

@@ -13,7 +13,9 @@ from ..steppers.schedule import make_schedule
 from ..time.background import Background
 from ..time.cosmologies import Cosmology
 from ..time.stages import Stepping
-from .driver import System, run
+from .driver import run
+from .observers import AtEachStage, Audience
+from .system import System
 
 
 @dataclass
@@ -68,5 +70,6 @@ def integrate(
         assert on_stage
         on_stage(float(state.a["S"]), state.S.copy(), state.P.copy())
 
-    run(_Arrays(state, acceleration), schedule.operations, on_stage=report if on_stage else None)
+    audience = Audience([AtEachStage(report)] if on_stage else [], background, schedule.stages)
+    run(_Arrays(state, acceleration), schedule.operations, audience=audience)
     return as_finite_floats("The evolved x", state.S), as_finite_floats("The evolved p", state.P)

@@ -2,22 +2,25 @@
 
 import warnings
 from collections import UserDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
+from mpi4py import MPI
 
 from ..gravity.force import Gravity
 from ..parallel.mpi import Comm, together
 from ..space.lattice import Lattice
 from ..space.motion import NO_MOVES, move
 from ..space.shapes import SolverState, StepObject
-from ..space.state import as_finite_floats, conform
+from ..space.state import as_finite_floats, check_whole, conform
+from ..steppers.operations import Force, Kick, Move
 from ..steppers.schedule import Schedule
 from ..time.background import Background
 from ..time.stages import Action, same_time
-from .driver import System
 from .hosts import OwnState
+from .passes import Pass, as_action, table
+from .system import NO_PAIRS, System
 
 StateType = TypeVar("StateType", bound=SolverState)
 
@@ -26,9 +29,15 @@ def prepare_state(state: SolverState, comm: Comm, schedule: Schedule) -> None:
     """Check a state before a run, and make its arrays fit for the kernels."""
     start = schedule.start
     with together(comm):
+        check_whole(state.a)
         times = state.a["S"], state.a["P"]
         if None in times:
             raise ValueError("The state has no time. Set state.a['S'] and state.a['P'], or use Solver.lpt.")
+        if not same_time(*times):
+            raise ValueError(
+                f"The state's positions are at a = {times[0]:.9g} and its momenta at a = {times[1]:.9g}, as within a "
+                "step. Start the stages at the time of a state that is synchronized."
+            )
         if not all(same_time(time, start) for time in times):
             raise ValueError(
                 f"The stages start at a = {start:.9g}, but the state's positions are at a = {times[0]:.9g} "
@@ -37,7 +46,6 @@ def prepare_state(state: SolverState, comm: Comm, schedule: Schedule) -> None:
                 * schedule.is_backward
             )
         conform(state, state.pm.ndim)
-    state.a.update(S=start, P=start)
 
 
 def overrides(step: object, method: str) -> bool:
@@ -76,19 +84,24 @@ class _OnSolverState(System[StateType]):
 
     def __init__(self, state: StateType, schedule: Schedule | None) -> None:
         super().__init__(state)
-        self._schedule, self._warned = schedule, False
+        self._schedule, self._warned, self._earlier_force = schedule, False, state.a["F"]
 
-    def changed(self, drifted: bool, at_stage: bool) -> None:
+    def changed(self, drifted: bool, at_stage: bool, force_is_current: bool) -> None:
+        a = self.state.a
+        if a["F"] != a["S"]:
+            self._earlier_force = a["F"]
+        elif drifted:  # the force was of a trial position, and a monitor must not take it for this one's
+            a["F"] = self._earlier_force
         if _is_ours(state := self.state):
             if drifted:
                 state.derived.moved()
-            state.derived.reached(at_stage, with_force=state.a["F"] == state.a["S"])
+            state.derived.reached(at_stage, with_force=force_is_current)
 
     def show(self, call: Callable[[], object], action: str = "", event: object = None) -> None:
         state = self.state
         before = state.Q, state.S, state.P
         if _is_ours(state):
-            providers = event.providers() if isinstance(event, ForceEvent) else state.providers()
+            providers = (event.providers() if isinstance(event, ForceEvent) else state.providers()) | self._providers()
             with state.derived.shown(providers, self._between_stages if action == "F" else None):
                 call()
         else:
@@ -102,6 +115,9 @@ class _OnSolverState(System[StateType]):
         if force.shape != self.state.S.shape:
             raise ValueError(f"state.F must have the shape of state.S, {self.state.S.shape}, not {force.shape}.")
         return force
+
+    def _providers(self) -> dict[str, Callable[[], None]]:
+        return {}
 
     def _between_stages(self) -> str | None:
         schedule, a = self._schedule, self.state.a["S"]
@@ -122,6 +138,8 @@ class OwnForce(_OnSolverState[OwnState]):
         super().__init__(state, schedule)
         self._gravity, self._Omega_m, self.threads = gravity, background.Omega_m, gravity.grid.threads
         self._lattice = None
+        self._of_mesh: np.ndarray | None = None  # while the force in hand is the mesh's alone
+        self._as_computed: np.ndarray | None = None  # then, state.F before a callback could change it
         if gravity.options.needs_lattice:
             self._lattice = state.lattice or Lattice.find(state.pm, state.Q)
             if self._lattice is None:
@@ -131,30 +149,53 @@ class OwnForce(_OnSolverState[OwnState]):
                 )
 
     def evaluate(self) -> ForceEvent:
-        self._accelerate(store=True, moves=NO_MOVES)
-        return ForceEvent(self.state, self._gravity)
+        return self._accelerate(NO_MOVES, store=True)
 
-    def evaluate_and_move(self, moves: np.ndarray, last: bool) -> None:
+    def force(self, work: Pass) -> ForceEvent:
         # Across ranks, keeping the final force lets any one of them read it afterwards.
-        self._accelerate(store=last and self.state.comm.size > 1 and not self.mesh_only, moves=moves)
+        return self._accelerate(table(work.moves), work.force_outlives or (work.is_last and self.state.comm.size > 1))
 
-    def kick_by_pairs(self, moves: np.ndarray) -> None:
-        move(self.state.S, self.state.P, self._gravity.pair_force(self.state, self._Omega_m), moves, self.threads)
+    def mesh_force(self, work: Pass) -> ForceEvent:
+        state, store = self.state, work.force_outlives
+        state.derived.begin_force(like=None)  # a part of the force must never pass for state.F
+        self._of_mesh, self._as_computed = np.empty_like(state.S if store else state.S[:0]), None
+        into = self._of_mesh if store else None
+        self._gravity.accelerate(state, self._Omega_m, into, table(work.moves), with_pairs=False)
+        return ForceEvent(state, self._gravity)
+
+    def pair_kick(self, factor: float, drifts: Sequence[Move]) -> None:
+        if not self._gravity.split:
+            raise ValueError(NO_PAIRS)
+        force, moves = self._gravity.pair_force(self.state, self._Omega_m), [Kick(drifts[0].to, factor), *drifts]
+        move(self.state.S, self.state.P, force, table(moves), self.threads)
 
     def stored_force(self) -> np.ndarray:
-        return self._mesh_force if self.mesh_only else super().stored_force()
+        """With substeps, whatever a callback has added to state.F acts together with the mesh."""
+        if self._of_mesh is None:
+            return super().stored_force()
+        if not self.state.comm.allreduce(self.state.derived.holds_force, MPI.LOR):
+            return self._of_mesh
+        whole = self._whole_force() if self._as_computed is None else self._as_computed
+        return self._of_mesh + (super().stored_force() - whole) if self.state.derived.holds_force else self._of_mesh
 
-    def _accelerate(self, store: bool, moves: np.ndarray) -> None:
-        state = self.state
-        if self.mesh_only:  # a part of the force must never pass for state.F
-            state.derived.begin_force(like=None)
-            self._mesh_force = np.empty_like(state.S if store else state.S[:0])
-            self._gravity.accelerate(state, self._Omega_m, self._mesh_force if store else None, moves, with_pairs=False)
-            return
+    def _providers(self) -> dict[str, Callable[[], None]]:
+        def force() -> None:
+            self.state.F, self.state.a["F"] = self._whole_force().copy(), self.state.a["S"]
+
+        return {} if self._of_mesh is None else {"F": force}
+
+    def _whole_force(self) -> np.ndarray:
+        self._as_computed = np.empty_like(self.state.S)
+        self._gravity.accelerate(self.state, self._Omega_m, self._as_computed)
+        return self._as_computed
+
+    def _accelerate(self, moves: np.ndarray, store: bool) -> ForceEvent:
+        state, self._of_mesh, self._as_computed = self.state, None, None
         F = state.derived.begin_force(like=state.S if store else None)
         self._gravity.accelerate(state, self._Omega_m, F, moves, self._lattice)
         if F is not None:
             state.F = F
+        return ForceEvent(state, self._gravity)
 
 
 class StepForce(_OnSolverState[SolverState]):
@@ -167,9 +208,9 @@ class StepForce(_OnSolverState[SolverState]):
         super().__init__(state, schedule)
         self._step = step
         own = [name for name in ("Kick", "Drift") if overrides(step, name)]
-        if schedule.stepper.name == "fastpm-kdk":
-            self.own_actions = {name[0] for name in own}
-        elif own:
+        self._own_actions = {name[0] for name in own if schedule.stepper.name == "fastpm-kdk"}
+        self.joins_moves = not self._own_actions
+        if own and not self._own_actions:
             warnings.warn(
                 f"{type(step).__name__}.{own[0]} is not used: {schedule.stepper.name} defines kicks and drifts, and "
                 "only the force is taken from nbodystep. With fastpm-kdk it would be used.",
@@ -181,13 +222,17 @@ class StepForce(_OnSolverState[SolverState]):
         if _is_ours(state):
             state.derived.expect_foreign_force()
             state.RHO = np.zeros(len(state.Q), state.dtype)
-        a, previous = state.a["S"], state.a["F"]
-        event = self.perform(("F", a if previous is None else previous, a, a))
+        a = state.a["S"]
+        event = self._perform(as_action(Force(), state.a))
         with together(state.pm.comm):
             as_finite_floats(f"The force at a = {a:g}", state.F)
         return event
 
-    def perform(self, action: Action) -> object:
+    def move(self, moves: Sequence[Move]) -> object:
+        action = as_action(moves[0], self.state.a)
+        return self._perform(action) if action[0] in self._own_actions else super().move(moves)
+
+    def _perform(self, action: Action) -> object:
         events = [None]
         self._step.run(*action, self.state, lambda *call: events.append(call[-1]))
         with together(self.state.pm.comm):

@@ -3,16 +3,18 @@
 import pickle
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
 
 Comm = MPI.Intracomm
+Result = TypeVar("Result")
 
+_ITEMS_A_MESSAGE = 1 << 22
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 
 
@@ -33,6 +35,13 @@ def together(comm: Comm) -> Iterator[None]:
         raise
     if failure := _first_failure(comm, None):
         raise failure
+
+
+def on_root(comm: Comm, work: Callable[[], Result]) -> Result:
+    """Rank 0 does the work, and all get its small result or its error. Collective."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return cast(Result, comm.bcast(result))
 
 
 def _first_failure(comm: Comm, error: Exception | None) -> Exception | None:
@@ -57,6 +66,13 @@ def offset_and_total(comm: Comm, count: int) -> tuple[int, int]:
     """Of the ranks' counts, the sum before this rank and the sum of all. Collective."""
     counts = comm.allgather(count)
     return sum(counts[: comm.rank]), sum(counts)
+
+
+def sum_in_place(comm: Comm, array: np.ndarray) -> None:
+    """Over the ranks, of a contiguous array of any size. Collective."""
+    flat = array.reshape(-1)
+    for start in range(0, len(flat), _ITEMS_A_MESSAGE):
+        comm.Allreduce(MPI.IN_PLACE, flat[start : start + _ITEMS_A_MESSAGE])
 
 
 def exchange_rows(

@@ -1,13 +1,15 @@
 """What a solver holds: its meshes, background and force."""
 
+import math
 import warnings
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pmesh.pm import ParticleMesh
 
+from ..gravity.clustering import clustering
 from ..gravity.force import Gravity
 from ..gravity.options import ForceOptions
 from ..gravity.pickling import can_be_pickled, mesh_from_recipe, mesh_recipe
@@ -20,13 +22,17 @@ from ..parallel.threads import thread_count
 from ..space.shapes import SolverState, StepObject
 from ..states.vector import StateVector
 from ..steppers import Stepper, get_stepper
-from ..support.checks import positive
+from ..support.checks import alike, positive
 from ..time.background import Background
 from ..time.cosmologies import Cosmology
-from .presets import Preset
+from .presets import Preset, Settings
 
 
 class SolverBase:
+    preset: Preset | None = None
+    _is_reviewed_by_caller = False
+    _said: frozenset[str] = frozenset()
+
     def __init__(
         self,
         pm: ParticleMesh,
@@ -54,9 +60,17 @@ class SolverBase:
         require_memory(pm.comm, cells.prod() * pm.dtype.itemsize / pm.comm.size, "The force mesh alone")
         self.threads = thread_count(pm.comm, threads)
         self.gravity = Gravity(pm.reshape(Nmesh=cells.astype(int)), force, self.threads)
-        self.preset: Preset | None = None
         self._force_doubted = False
-        self._review_force(pm.Nmesh.prod())
+        if not self._is_reviewed_by_caller:
+            self._review_force(pm.Nmesh.prod())
+
+    @classmethod
+    def from_settings(cls, pm: ParticleMesh, cosmology: Cosmology, settings: Settings, **arguments: Any) -> Self:
+        """For callers that know the run, and so can judge its force better than the constructor."""
+        solver = cls.__new__(cls)
+        solver.preset, solver._is_reviewed_by_caller = settings.preset, True  # noqa: SLF001
+        cls.__init__(solver, pm, cosmology, settings.B, stepper=settings.stepper, force=settings.force, **arguments)
+        return solver
 
     @property
     def fpm(self) -> ParticleMesh:
@@ -69,6 +83,7 @@ class SolverBase:
 
     @property
     def force(self) -> ForceOptions:
+        """The options of the force, with the default window filled in."""
         return self.gravity.options
 
     @property
@@ -82,7 +97,7 @@ class SolverBase:
             if not all(hasattr(state, name) for name in "QSPa"):
                 raise TypeError(f"Expected a state, as from Solver.lpt or read_snapshot, not {type(state).__name__}.")
             box = state.BoxSize if isinstance(state, StateVector) else state.pm.BoxSize
-            if len(box) != self.pm.ndim or not np.allclose(box, self.pm.BoxSize, rtol=1e-6):
+            if len(box) != self.pm.ndim or not alike(box, self.pm.BoxSize):
                 raise ValueError(f"The state fills a box of {box} Mpc/h, but the solver's is {self.pm.BoxSize}.")
             if getattr(state, "mass", None) is not None:
                 raise ValueError("These particles have unequal masses, which the solver lacks. Read one type.")
@@ -127,11 +142,20 @@ class SolverBase:
         with suppress(ValueError):  # it may be registered later
             self.stepper = get_stepper(self.stepper)
 
-    def _review_force(self, particles: int) -> None:
+    def _review_force(self, particles: int, a_end: float | None = None) -> None:
         cells_between = (self.fpm.Nmesh.prod() / particles) ** (1 / 3)
-        if self.pm.ndim == 3 and not self._force_doubted and (doubt := lattice_doubt(self.force, cells_between)):
-            self._force_doubted = True
+        spacing = resolution(self.fpm, particles)["particle_spacing"]
+        most = math.inf if a_end is None else clustering(self.background, a_end, spacing)
+        if self.pm.ndim == 3 and not self._force_doubted and (doubt := lattice_doubt(self.force, cells_between, most)):
             warnings.warn(doubt, stacklevel=3)
+            self._force_doubted = True
+
+    def _warn(self, *doubts: str) -> None:
+        """Of each, once in the solver's life."""
+        for doubt in doubts:
+            if doubt not in self._said:
+                warnings.warn(doubt, stacklevel=4)
+                self._said |= {doubt}
 
 
 def resolution(fpm: ParticleMesh, particles: int) -> dict[str, float]:

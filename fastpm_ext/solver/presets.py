@@ -1,101 +1,217 @@
-"""The force and the steps for a named level of accuracy."""
+"""From the facts of a run to the force and the stages that give a named accuracy, and to doubts that they will.
+
+The numbers were tuned against N-body for a 3D lattice 2 Mpc/h apart, run from a = 0.04 to 1. They are carried to other
+runs by `clustering`, which measures time in how far the particles have left their nodes.
+"""
 
 import math
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..gravity.heating import clustering
+from ..gravity.clustering import LATTICE_SHOWS, MANY_HALOS, SHEET_HOLDS, clustering, is_marked_by_lattice
 from ..gravity.options import ForceOptions
-from ..steppers import Stepper
-from ..support.checks import finite, one_of
+from ..steppers import Stepper, get_stepper
+from ..support.checks import one_of
 from ..time.background import Background
-from ..time.stages import interior_outputs, make_stages
+from ..time.stages import knots_of, make_stages, not_after, stages_between, times_of
 
 PRESETS = ("fast", "halos", "nbody")
-B, STEPPER = 2, "bullfrog"
+TUNED_START, _TUNED_SPACING = 0.04, 2.0
 
 
 class _WithPairs(NamedTuple):
-    """For a run from a = 0.04 to 1."""
-
     softening: float  # over the particle spacing
-    steps: int
+    steps: int  # from TUNED_START to a = 1
     substeps: int
-    most_clustering: float  # that these steps suffice for
+    enough_until: float  # the clustering at the end, beyond which orbits need more steps
 
 
 _WITH_PAIRS = {"halos": _WithPairs(0.077, 13, 4, 0.55), "nbody": _WithPairs(0.037, 30, 7, 1.0)}
-USUAL_START = 0.04
-_POWER_OF_A = 0.7  # short enough early on for the first halos, and late for the densest
-_FAST_STEPS = 12
-# In terms of `clustering`. While the lattice shows, interlacing nearly cancels its errors. If the particles stay very
-# close to their nodes for long, only the sheet does.
-_LATTICE_SHOWS, _SHEET_HOLDS, _CLOSE_AT_START, _CLOSE_AT_END = 0.2, 0.08, 0.0015, 0.025
-_SHEET = {"window": "pcs", "gradient": "exact", "deconvolve": True, "resample": 2}
+_POWER_OF_A = (
+    0.7  # steps with pairs are uniform in it: short enough early on for the first halos, and late for the densest
+)
+_STEPS_OF_MESH = 12
+
+_PLAIN, _INTERLACED = ForceOptions("cic"), ForceOptions("cic", interlace=True)
+_SHEET = ForceOptions("pcs", "exact", deconvolve=True, resample=2)
+# Interlacing leaves 4% or more of the lattice's error in P(k) after a start below the first clustering, and at an end
+# below the second. Painting the sheet leaves 0.5%.
+_SHEET_FOR_START, _SHEET_FOR_END = 0.0015, 0.025
+# By order, the clustering at which a start from LPT costs about 2.5% of P(k) at z = 0. Higher orders are as the last.
+_LATEST_LPT = (0.0, 0.12, 0.2)
+_EARLIEST_LPT = 0.0125  # in a, with pairs. An earlier lattice loses over 1% of P(k) to Newton's force.
 
 
 @dataclass(frozen=True)
 class Preset:
+    """A named accuracy, and the facts of the run that is to have it."""
+
     name: str
     background: Background
     spacing: float  # of the particles, in Mpc/h
     a_start: float
     a_end: float
-    knows_lattice: bool = True
+    knows_lattice: bool = True  # whether Q is the lattice, as the sheet needs
+    outputs: tuple[float, ...] = ()  # that are to be stages
+    between: tuple[float, ...] = ()  # outputs that leave the stages as they are
+    lpt_order: int | None = None  # of the start, if LPT made it
+    nodes_per_particle: float = 1.0  # of the mesh that B refines
+    ndim: int = 3
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", one_of("preset", self.name, PRESETS))
 
-    def force(self, stepper: Stepper, given: Mapping[str, Any]) -> ForceOptions:
-        """With the options that the user has `given` in place of its own."""
-        chosen: dict[str, Any] = {}
-        if self.name in _WITH_PAIRS and given.get("softening", True) is not None:
-            usual = _WITH_PAIRS[self.name]
-            chosen = {"softening": float(f"{usual.softening * self.spacing:.3g}")}
-            chosen |= {"substeps": usual.substeps} if stepper.forces_per_step == 1 else {}
-        elif not given.get("softening"):
-            chosen = self._mesh_alone()
-        return ForceOptions(**chosen | dict(given))
+    def clustering(self, a: float) -> float:
+        return clustering(self.background, a, self.spacing)
 
-    def vouches_for(self, force: ForceOptions) -> bool:
-        """Whether it is the mesh force that suits this run, whatever it would do to a more clustered one."""
-        return force == ForceOptions(**self._mesh_alone())
 
-    @property
-    def time_spacing(self) -> str | float:
-        return _POWER_OF_A if self.name in _WITH_PAIRS else "D"
+@dataclass(frozen=True)
+class Given:
+    """What the user has chosen in the preset's place. `options` are single ones of the force."""
 
-    def steps(self, a_start: float, a_end: float, outputs: list[float], force: ForceOptions) -> int:
-        if not 0 <= finite("a_start", a_start) < finite("a_end", a_end):
-            raise ValueError(f"The stages need 0 <= a_start < a_end, not {a_start:g} and {a_end:g}.")
-        steps = float(_FAST_STEPS)
-        if usual := _WITH_PAIRS.get(self.name):
-            # Stronger clustering means faster orbits, and fewer substeps must be made up for by steps.
-            pace = max(clustering(self.background, a_end, self.spacing) / usual.most_clustering, 1) ** (1 / 3)
-            shortfall = max(usual.substeps / force.substeps, 1) if force.softening else 1
-            span = (1 - (a_start / a_end) ** _POWER_OF_A) / (1 - USUAL_START**_POWER_OF_A)
-            steps = usual.steps * pace * shortfall * span
-        return max(math.ceil(steps - 0.3), len(interior_outputs(outputs, a_start, a_end)) + 1)
+    B: float = 2
+    stepper: Stepper = field(default_factory=lambda: get_stepper("bullfrog"))
+    force: ForceOptions | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    steps: int | None = None
+    time_spacing: str | float | None = None
+    stages: np.ndarray | None = None
 
-    def stages(
-        self, a_start: float, a_end: float, steps: int | None, outputs: list[float], force: ForceOptions
-    ) -> np.ndarray:
-        steps = self.steps(a_start, a_end, outputs, force) if steps is None else steps
-        due = replace(self, a_start=a_start, a_end=a_end)._mesh_alone()  # noqa: SLF001
-        if self.vouches_for(force) and due not in (self._mesh_alone(), {"window": "cic"}):
-            warnings.warn(
-                f"The preset chose its force for a run from a = {self.a_start:g} to {self.a_end:g}. With these times, "
-                f"the lattice needs another. Give from_preset a_start={a_start:g} and a_end={a_end:g}.",
-                stacklevel=3,
+
+@dataclass(frozen=True)
+class Settings:
+    """All that a solver and its run are made from, beside the mesh and the cosmology."""
+
+    preset: Preset | None
+    B: float
+    stepper: Stepper
+    force: ForceOptions
+    time_spacing: str | float
+    stages: np.ndarray
+    doubts: tuple[str, ...] = ()
+
+
+def choose(preset: Preset, given: Given) -> Settings:
+    force = replace(given.force, **given.options) if given.force else _force(preset, given)
+    spacing = given.time_spacing or (_POWER_OF_A if preset.name in _WITH_PAIRS else "D")
+    stages = _stages(preset, force, given.steps, spacing) if given.stages is None else given.stages
+    doubts = (
+        _doubt_of_mesh(preset, force, given.B),
+        _doubt_of_start(preset, force),
+        _doubt_of_outputs_between(preset, force, stages),
+    )
+    return Settings(preset, given.B, given.stepper, force, spacing, stages, tuple(filter(None, doubts)))
+
+
+def doubt_of_other_run(chosen_for: Preset, actual: Preset, force: ForceOptions) -> str | None:
+    """For a solver whose force was chosen before its run was known."""
+    if not math.isclose(actual.spacing, chosen_for.spacing, rel_tol=0.03):
+        return (
+            f"The preset chose its force and steps for particles {chosen_for.spacing:.3g} Mpc/h apart, one on each "
+            f"node of pm, but these are {actual.spacing:.3g} apart. Give from_preset a mesh with a node a particle."
+        )
+    if force == _mesh_force(chosen_for) and _mesh_force(actual) not in (force, _PLAIN):
+        return (
+            f"The preset chose its force for a run from a = {chosen_for.a_start:g} to {chosen_for.a_end:g}. With these "
+            f"times, the lattice needs another. Give from_preset a_start={actual.a_start:g} and a_end={actual.a_end:g}"
+            f"{', and the outputs' * bool(actual.outputs or actual.between)}."
+        )
+    return None
+
+
+def _force(preset: Preset, given: Given) -> ForceOptions:
+    pairs = _WITH_PAIRS.get(preset.name)
+    if pairs and given.options.get("softening", True) is not None:
+        own: dict[str, Any] = {"softening": float(f"{pairs.softening * preset.spacing:.3g}")}
+        own["substeps"] = pairs.substeps if given.stepper.forces_per_step == 1 else 1
+        return ForceOptions(**own | dict(given.options))
+    return replace(ForceOptions() if given.options.get("softening") else _mesh_force(preset), **given.options)
+
+
+def _mesh_force(preset: Preset) -> ForceOptions:
+    """The cheapest that keeps the lattice out of every output."""
+    start, end = preset.clustering(preset.a_start), preset.clustering(preset.a_end)
+    if preset.knows_lattice and (end < _SHEET_FOR_END or (start < _SHEET_FOR_START and end < SHEET_HOLDS)):
+        return _SHEET
+    return _INTERLACED if end < LATTICE_SHOWS or _marked_outputs(preset) else _PLAIN
+
+
+def _marked_outputs(preset: Preset) -> list[float]:
+    start, outputs = preset.clustering(preset.a_start), sorted({*preset.outputs, *preset.between, preset.a_end})
+    return [a for a in outputs if is_marked_by_lattice(start, preset.clustering(a))]
+
+
+def _stages(preset: Preset, force: ForceOptions, steps: int | None, spacing: str | float) -> np.ndarray:
+    """Outputs add stages. With pairs, each is reached by steps as short as those of a run that ends there."""
+    if preset.a_end <= preset.a_start:
+        return np.array([preset.a_start])
+    if steps is not None:
+        return make_stages(preset.background, preset.a_start, preset.a_end, steps, spacing, preset.outputs)
+    knots = knots_of(preset.a_start, preset.a_end, preset.outputs)
+    times, counts = times_of(preset.background, knots, spacing), []
+    for index, (begin, end) in enumerate(pairwise(times), 1):
+        like = index if preset.name in _WITH_PAIRS else -1
+        step = (times[like] - times[0]) / _steps_until(preset, force, knots[like])
+        counts.append(max(math.ceil((end - begin) / step - 0.1), 1))
+    return stages_between(preset.background, knots, counts, spacing)
+
+
+def _steps_until(preset: Preset, force: ForceOptions, a_end: float) -> int:
+    if not (pairs := _WITH_PAIRS.get(preset.name)):
+        return _STEPS_OF_MESH
+    for_faster_orbits = max(preset.clustering(a_end) / pairs.enough_until, 1) ** (1 / 3)
+    for_fewer_substeps = max(pairs.substeps / force.substeps, 1) if force.softening else 1
+    span = (1 - (preset.a_start / a_end) ** _POWER_OF_A) / (1 - TUNED_START**_POWER_OF_A)
+    return max(math.ceil(pairs.steps * for_faster_orbits * for_fewer_substeps * span - 0.3), 1)
+
+
+def _doubt_of_mesh(preset: Preset, force: ForceOptions, B: float) -> str | None:
+    if preset.ndim != 3:
+        return "The presets were tuned and checked in 3D. In 2D their accuracy is unknown: check that it converges."
+    if not force.softening and (cells := B * preset.nodes_per_particle ** (1 / 3)) < 0.95 * min(B, 2):
+        return (
+            f"The preset counts on 2 mesh cells between particles, but has {cells:.2g}, and so loses more power on "
+            "small scales. Use a mesh with a node a particle."
+        )
+    early = [a for a in _marked_outputs(preset) if preset.clustering(a) < SHEET_HOLDS]
+    if force == _INTERLACED and early and preset.clustering(preset.a_start) < _SHEET_FOR_START:
+        return (
+            f"At z = {1 / early[0] - 1:.3g} the preset cannot keep the lattice out of P(k), which may be 5% too high "
+            "at half the Nyquist frequency. Start later, or from LPT in a run that ends at that time."
+        )
+    return None
+
+
+def _doubt_of_start(preset: Preset, force: ForceOptions) -> str | None:
+    if preset.lpt_order is None or preset.a_end <= preset.a_start:
+        return None
+    z, order = 1 / preset.a_start - 1, preset.lpt_order
+    # In a coarser box the same waves are in error, though the particles hardly leave their nodes.
+    start = clustering(preset.background, preset.a_start, min(preset.spacing, _TUNED_SPACING))
+    if start > _LATEST_LPT[min(order, len(_LATEST_LPT)) - 1]:
+        return (
+            f"LPT of order {order} at z = {z:.3g} is less accurate than the preset {preset.name!r}: P(k) will lack "
+            f"several per cent. {'Use order 2' if order == 1 else 'Start earlier, or from a higher order'}."
+        )
+    if force.softening and preset.a_start < _EARLIEST_LPT:
+        return (
+            f"From z = {z:.3g} the lattice grows too slowly under Newton's force, as in any N-body code, and the "
+            f"preset {preset.name!r} loses 1 to 6% of P(k) and some small halos. Start near z = 24."
+        )
+    return None
+
+
+def _doubt_of_outputs_between(preset: Preset, force: ForceOptions, stages: np.ndarray) -> str | None:
+    for a in sorted(preset.between) if preset.name in _WITH_PAIRS else ():
+        due, taken = _steps_until(preset, force, a), np.searchsorted(stages, a)
+        if preset.clustering(a) > MANY_HALOS and not not_after(a, preset.a_start) and taken < due / 2:
+            return (
+                f"The output at z = {1 / a - 1:.3g} comes after {taken} steps, where the preset {preset.name!r} needs "
+                f"{due} for its halos. Make it a stage: give it to make_stages, or to output.redshifts without "
+                "output.interpolate."
             )
-        return make_stages(self.background, a_start, a_end, steps, self.time_spacing, outputs)
-
-    def _mesh_alone(self) -> dict[str, Any]:
-        start, end = (clustering(self.background, a, self.spacing) for a in (self.a_start, self.a_end))
-        if self.knows_lattice and (end < _CLOSE_AT_END or (start < _CLOSE_AT_START and end < _SHEET_HOLDS)):
-            return _SHEET
-        return {"window": "cic", "interlace": True} if end < _LATTICE_SHOWS else {"window": "cic"}
+    return None

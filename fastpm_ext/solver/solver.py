@@ -1,40 +1,40 @@
 """The counterpart of fastpm's `Solver`, with a choice of stepper and the tuned force."""
 
+import re
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import asdict, fields, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
 from pmesh.pm import ParticleMesh
 
-from ..gravity.heating import growth_of_first_halos, heating_doubt
+from ..gravity.heating import heating_doubt
 from ..gravity.options import ForceOptions
 from ..lightcone import Lightcone
-from ..loop.driver import System, run
 from ..loop.fastpm_step import FastPMStep
-from ..loop.systems import OwnForce, StepForce, prepare_state
+from ..loop.observers import AtEachStage, Observer
+from ..loop.systems import prepare_state
 from ..parallel.mpi import together
 from ..space.shapes import Monitor, SolverState
 from ..states.vector import StateVector
 from ..steppers import Stepper, get_stepper
-from ..steppers.schedule import make_schedule
-from ..steppers.substeps import Substeps
+from ..steppers.schedule import Schedule
 from ..support.checks import positive
 from ..time.background import Background
 from ..time.cosmologies import Cosmology
-from ..time.stages import Stepping, make_stages, same_time
-from . import presets
+from ..time.stages import Stepping, knots_of, make_stages
 from .base import check_mesh, checked_options, resolution
-from .between import Watcher, checked_outputs
-from .presets import Preset
+from .evolution import evolve, schedule_for, stages_so_far
+from .outputs import Outputs, checked_outputs
+from .presets import TUNED_START, Given, Preset, choose, doubt_of_other_run
 from .starts import Starts
 
 
 class Solver(Starts):
     """Initial conditions on the mesh `pm`, and forces on a mesh `B` times finer. Every method is collective.
 
-    cosmology: an nbodykit, classylss or astropy object, a `Background`, or any object with `Om0`.
+    cosmology: a `Background`, an object of nbodykit, astropy, CLASS, CAMB or CCL, or any with `Om0` or `Omega_m`.
     a_linear: the scale factor to which the linear field belongs.
     stepper: a name, a `Stepper`, or a `Plan`.
     radiation: include photons and neutrinos in the background.
@@ -48,44 +48,50 @@ class Solver(Starts):
         cosmology: Cosmology,
         name: str,
         *,
-        a_start: float = presets.USUAL_START,
+        a_start: float = TUNED_START,
         a_end: float = 1.0,
+        outputs: Iterable[float] = (),
         **arguments: Any,
     ) -> Self:
         """A solver whose B, force, stepper and `make_stages` give the accuracy "fast", "halos" or "nbody".
 
-        It is for one particle on each node of `pm`, and a run from `a_start` to `a_end`. Any argument of
-        `Solver`, or any single option of the force such as `softening`, replaces the preset's choice.
+        It is for one particle on each node of `pm`, and a run from `a_start` to `a_end` with `outputs` at those scale
+        factors. Any argument of `Solver`, or any single option of the force such as `softening`, replaces the preset's
+        choice.
         """
         check_mesh(pm, B=2)
         with together(pm.comm):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the solver will give them
                 background = Background.from_cosmology(cosmology, radiation=arguments.get("radiation", False))
+            ends = positive("a_start", a_start), positive("a_end", a_end)
+            knots = knots_of(*ends, outputs) if ends[0] < ends[1] else []
             spacing = resolution(pm, pm.Nmesh.prod())["particle_spacing"]
-            preset = Preset(name, background, spacing, positive("a_start", a_start), positive("a_end", a_end))
-            given = {
-                option.name: arguments.pop(option.name) for option in fields(ForceOptions) if option.name in arguments
-            }
-            force = checked_options(arguments.pop("force", None))
-            stepper = get_stepper(arguments.pop("stepper", presets.STEPPER))
-            force = replace(force, **given) if force else preset.force(stepper, given)
-        with warnings.catch_warnings():
-            if preset.vouches_for(force):
-                warnings.filterwarnings("ignore", "With 2 cells between particles")
-            solver = cls(pm, cosmology, arguments.pop("B", presets.B), stepper=stepper, force=force, **arguments)
-        solver.preset = preset
+            preset = Preset(name, background, spacing, *ends, outputs=tuple(knots[1:-1]), ndim=pm.ndim)
+            options = {key.name: arguments.pop(key.name) for key in fields(ForceOptions) if key.name in arguments}
+            stepper, force = get_stepper(arguments.pop("stepper", "bullfrog")), arguments.pop("force", None)
+            settings = choose(preset, Given(arguments.pop("B", Given.B), stepper, checked_options(force), options))
+        solver = cls.from_settings(pm, cosmology, settings, **arguments)
+        solver._warn(*settings.doubts)  # noqa: SLF001
+        solver._review_force(pm.Nmesh.prod(), preset.a_end)  # noqa: SLF001
         return solver
 
     def make_stages(
         self, a_start: float, a_end: float, steps: int | None = None, outputs: Iterable[float] = ()
     ) -> np.ndarray:
-        """The stages that go with the preset. Without one, they are uniform in D, and `steps` is needed."""
-        if self.preset:
-            return self.preset.stages(a_start, a_end, steps, list(outputs), self.force)
-        if steps is None:
-            raise ValueError("This solver has no preset to choose the steps. Give steps, or use Solver.from_preset.")
-        return make_stages(self.background, a_start, a_end, steps, outputs=outputs)
+        """The stages that go with the preset. Without one, they are uniform in D, and `steps` is needed.
+
+        Each of `outputs` is a stage. They add to a preset's steps, but are among `steps` if that is given.
+        """
+        if self.preset is None:
+            if steps is None:
+                raise ValueError(
+                    "This solver has no preset to choose the steps. Give steps, or use Solver.from_preset."
+                )
+            return make_stages(self.background, a_start, a_end, steps, outputs=outputs)
+        a_start, *inner, a_end = knots_of(a_start, a_end, outputs)
+        actual = replace(self.preset, a_start=a_start, a_end=a_end, outputs=tuple(inner))
+        return self._under_preset(actual, steps=steps)
 
     def nbody(
         self,
@@ -105,15 +111,16 @@ class Solver(Starts):
         `on_stage(state)` is called once at each stage, and costs less. `stepper` overrides the solver's.
         `on_output(snapshot)` gets a new state at each scale factor of `outputs`, which need not be stages.
         Neither those nor a `lightcone` cost a force, or change the run.
+
+        After an error the state can go on if it stands at a stage, and is otherwise refused.
         """
         state = self.adopt(state)
-        step, spacing = self.nbodystep, resolution(self.fpm, state.csize)["particle_spacing"]
+        spacing = resolution(self.fpm, state.csize)["particle_spacing"]
         with together(self.pm.comm):
             scheme = get_stepper(self.stepper if stepper is None else stepper)
-            if self.force.substeps > 1 and type(step) is not FastPMStep:
+            if self.force.substeps > 1 and type(self.nbodystep) is not FastPMStep:
                 raise ValueError("A solver with its own nbodystep cannot take substeps. Set substeps to 1.")
-            substeps = Substeps(self.force.substeps, growth_of_first_halos(self.background, spacing))
-            schedule = make_schedule(scheme, self.background, stepping, substeps=substeps)
+            schedule = schedule_for(scheme, self.background, stepping, self.force, spacing)
             if not all(callback is None or callable(callback) for callback in (monitor, on_stage)):
                 raise TypeError("monitor and on_stage must be functions. Name a stepper with stepper=.")
             times = checked_outputs(outputs, on_output, schedule.stages)
@@ -122,33 +129,43 @@ class Solver(Starts):
         if len(set(self.pm.comm.allgather((scheme.name, schedule.stages.tobytes(), *times, not lightcone)))) > 1:
             raise ValueError("The ranks were given different stages, steppers or outputs. All must pass the same.")
         prepare_state(state, self.pm.comm, schedule)
-        scheme.review(self.setup(state.csize))
-        self._review_force(state.csize)
-        if doubt := heating_doubt(self.force, self.background, schedule.stages, spacing):
-            warnings.warn(doubt, stacklevel=2)
-        system: System[Any] = (
-            OwnForce(state, self.gravity, self.background, schedule)
-            if type(step) is FastPMStep
-            else StepForce(state, step, schedule)
-        )
-        force = asdict(self.force) | {"Nmesh": self.fpm.Nmesh.tolist()}
-        stages = _stages_before(state.header.get("stages", []), schedule.start) + schedule.stages.tolist()
-        state.header |= {"stepper": scheme.name, "stages": stages, "force": force}
-        for name in ("preset", "interpolated"):
-            state.header.pop(name, None)
-        state.header |= {"preset": self.preset.name} if self.preset else {}
-        # Until the first force, reading F computes it, so the start is as good a time for it as any.
-        state.a["F"] = schedule.start
-        if not schedule.opens_with_kick:
-            state.derived.forget()
-        if times or lightcone:
-            recorder = lightcone.follow(state, self.background, schedule.stages, self.threads) if lightcone else None
-            on_stage = Watcher(self.background, schedule.stages, times, on_output, on_stage, recorder, self.threads)
-        run(system, schedule.operations, monitor, on_stage)
+        self._review_run(state, schedule, [*times, *([lightcone.geometry.a_first] if lightcone else [])])
+        observers: list[Observer[Any]] = []
+        if lightcone:
+            observers.append(lightcone.follow(state, self.background, schedule.stages, self.threads))
+        if on_output and times:
+            observers.append(Outputs(times, schedule.stages, lambda _, s: on_output(s), self.threads, copies=True))
+        if on_stage:
+            observers.append(AtEachStage(on_stage))
+        evolve(self, state, schedule, observers, monitor)
         return state
 
+    def _review_run(self, state: StateVector, schedule: Schedule, outputs: Sequence[float]) -> None:
+        setup, stages = self.setup(state.csize), schedule.stages
+        schedule.stepper.review(setup)
+        self._review_force(state.csize, max(stages.max(), self.preset.a_end if self.preset else 0))
+        if doubt := heating_doubt(self.force, self.background, stages, setup["particle_spacing"]):
+            warnings.warn(doubt, stacklevel=3)
+        if self.preset is None or stages[-1] <= stages[0]:
+            return
+        # This may be one part of a longer run.
+        history = [*stages_so_far(state, schedule.start), *stages]
+        made_by = re.match(r"(\d+)LPT|one ", str(state.header.get("start"))) if len(history) == len(stages) else None
+        actual = replace(
+            self.preset,
+            spacing=setup["particle_spacing"],
+            a_start=min(history),
+            a_end=max(stages[-1], self.preset.a_end),
+            between=tuple(a for a in outputs if a <= stages[-1]),
+            lpt_order=int(made_by[1] or 2) if made_by else None,
+            nodes_per_particle=self.pm.Nmesh.prod() / state.csize,
+        )
+        self._under_preset(actual, stages=np.sort(history))
 
-def _stages_before(history: list[float], start: float) -> list[float]:
-    """A checkpoint's history runs on past its time, and a reversed run's is not sorted."""
-    matches = [index for index, a in enumerate(history) if same_time(a, start)]
-    return history[: matches[-1]] if matches else [a for a in history if a < start]
+    def _under_preset(self, actual: Preset, steps: int | None = None, stages: np.ndarray | None = None) -> np.ndarray:
+        """The stages of a run that is now better known than when the force was chosen, and its doubts."""
+        assert self.preset
+        settings = choose(actual, Given(self.B, self.stepper, self.force, steps=steps, stages=stages))
+        other = doubt_of_other_run(self.preset, actual, self.force)
+        self._warn(*([other] if other else settings.doubts))
+        return settings.stages

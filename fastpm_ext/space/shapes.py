@@ -8,6 +8,7 @@ from pmesh.pm import ParticleMesh
 from ..time.cosmologies import Cosmology
 
 Times = dict[str, Any]  # the scale factors of "S", "P" and "F", or None before they are set
+INTERRUPTED = "interrupted"  # a further key of those, once an error has left the arrays at no time at all
 
 
 class Moving(Protocol):

@@ -9,7 +9,7 @@ from pmesh.pm import ParticleMesh
 
 from ..parallel.mpi import Comm, lone_rank, together
 from .lattice import Lattice
-from .shapes import Particles, Times
+from .shapes import INTERRUPTED, Particles, Times
 
 
 class State:
@@ -98,7 +98,6 @@ class State:
         Whoever selects or reorders particles must set their IDs too, or set None for new ones.
         """
         if self._ids is not None:
-            self._check_ids()
             return self._ids
         if lattice := self.lattice:
             return lattice.ids()
@@ -113,8 +112,8 @@ class State:
     def _check_ids(self) -> None:
         if self._ids is not None and len(self._ids) != len(self.Q):
             raise ValueError(
-                f"The state has {len(self._ids)} IDs, but now {len(self.Q)} particles. Take ids = state.ID[chosen] "
-                "before replacing Q, and set state.ID = ids after it; or set state.ID = None to number them anew."
+                f"The state has {len(self._ids)} IDs, but now {len(self.Q)} particles. Select from state.ID as "
+                "from Q, S and P, or set state.ID = None to number them anew."
             )
 
     def wrapped_positions(self) -> np.ndarray:
@@ -155,13 +154,23 @@ class State:
 
     def time(self, which: str) -> float:
         """The scale factor of "S" or "P"."""
+        check_whole(self.a)
         if self.a[which] is None:
             raise ValueError("The state has no time yet. Set state.a['S'] and state.a['P'], or use Solver.lpt.")
         return float(self.a[which])
 
 
+def check_whole(a: Times) -> None:
+    if INTERRUPTED in a:
+        raise ValueError(
+            "An error interrupted this state within a step, so its particles belong to no one time. "
+            "Start again from a copy, a snapshot or the initial conditions."
+        )
+
+
 def conform(state: Particles, ndim: int) -> None:
     """Check Q, S and P, which users may have replaced, and give them the layout that the kernels need."""
+    check_whole(state.a)
     for name in "QSP":
         array = as_particle_array(f"state.{name}", getattr(state, name), ndim)
         if len(array) != len(state.Q):

@@ -1,6 +1,7 @@
 """The operations that steps are made of. S is the displacement, P the canonical momentum, A the force."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True, slots=True)
@@ -8,7 +9,7 @@ class Drift:
     """S ← S + factor P, after which S belongs to the scale factor `to`.
 
     `earlier` adds multiples of the forces kept in this step, as Runge-Kutta schemes need.
-    With `pair_kick`, that multiple of the short-range force is first added to P.
+    `pair_kick` is short for a kick by that multiple of the short-range force, just before.
     """
 
     to: float
@@ -31,11 +32,25 @@ class Kick:
 class Force:
     """Evaluate A at the present positions. With `keep`, it becomes that entry of `earlier`.
 
-    `mesh_only` leaves the short-range force to the drifts.
+    `mesh_only` is short for the mesh's part of the force.
     """
 
     keep: int | None = None
     mesh_only: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class MeshForce:
+    """As `Force`, for the mesh's part of A alone. The rest comes in `PairKick`s."""
+
+    keep: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class PairKick:
+    """P ← P + factor × the short-range force at the present positions. It has no time, and a drift follows it."""
+
+    factor: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,4 +61,14 @@ class Stage:
 
 
 Move = Drift | Kick
-Operation = Drift | Kick | Force
+AnyForce = Force | MeshForce
+Operation = Drift | Kick | Force | MeshForce | PairKick
+
+
+def spelled_out(operations: Iterable[Operation]) -> Iterator[Operation]:
+    """Without the shorthand that a user's stepper may have, so that the loop knows each operation by its type."""
+    for op in operations:
+        if isinstance(op, Drift) and op.pair_kick:
+            yield from (PairKick(op.pair_kick), replace(op, pair_kick=0.0))
+        else:
+            yield MeshForce(op.keep) if isinstance(op, Force) and op.mesh_only else op

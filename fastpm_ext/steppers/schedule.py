@@ -2,17 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
+from ..support.limits import MOST_SUBSTEPS_IN_ALL
 from ..time.background import Background
-from ..time.stages import Action, Stepping, checked_stages, kick_drift_kick, same_time, time_type, without_repeats
+from ..time.stages import (
+    Action,
+    Stepping,
+    checked_stages,
+    kick_drift_kick,
+    listed,
+    same_time,
+    time_type,
+    without_repeats,
+)
 from .base import Step, Stepper
 from .kdk import fastpm_drift, fastpm_kick
-from .operations import Drift, Force, Kick, Operation, Stage
+from .operations import AnyForce, Drift, Force, Kick, MeshForce, Move, Operation, PairKick, Stage, spelled_out
 from .registry import get_stepper, stepper_names
 from .substeps import Substeps
 
@@ -37,18 +47,16 @@ class Schedule:
     @property
     def opens_with_kick(self) -> bool:
         """Then it needs the force that the state already has."""
-        return isinstance(next((op for op in self.operations if isinstance(op, Force | Kick)), None), Kick)
+        return isinstance(next((op for op in self.operations if isinstance(op, AnyForce | Kick)), None), Kick)
 
     @property
     def forces(self) -> int:
-        return sum(isinstance(operation, Force) for operation in self.operations)
+        return sum(isinstance(operation, AnyForce) for operation in self.operations)
 
     @property
     def pair_forces(self) -> int:
         """If the force has pairs."""
-        return sum(
-            not op.mesh_only if isinstance(op, Force) else bool(getattr(op, "pair_kick", 0)) for op in self.operations
-        )
+        return sum(isinstance(operation, Force | PairKick) for operation in self.operations)
 
 
 def make_schedule(
@@ -63,7 +71,7 @@ def make_schedule(
 
     `force_at_stages` adds a force at every stage where the scheme has none.
     """
-    given: list = list(stepping) if isinstance(stepping, Iterable) else stepping  # type: ignore[assignment]
+    given: list = listed(stepping)
     if given and isinstance(given, list) and all(map(_is_action, given)):
         stages = _stages_of_leapfrog(given)
         if stages is None or (given[0][0] == "K" and stepper.name == "fastpm-kdk"):
@@ -74,16 +82,18 @@ def make_schedule(
     times = checked_stages(given, may_decrease=True)
     if times[0] == 0:
         raise ValueError(AT_ZERO)
+    if substeps and substeps.count * (len(times) - 1) > MOST_SUBSTEPS_IN_ALL:
+        raise ValueError(f"steps × substeps can be at most {MOST_SUBSTEPS_IN_ALL:,}. Lower one of them.")
     label = time_type(given)
     steps = (_backward_steps if times[-1] < times[0] else _steps)(stepper, background, times)
     if substeps and substeps.count > 1:
         steps = [substeps.apply(step, background, *ends) for step, ends in zip(steps, pairwise(times), strict=True)]
-    steps = [[op if isinstance(op, Force) else replace(op, to=label(op.to)) for op in step] for step in steps]
+    steps = [[replace(op, to=label(op.to)) if isinstance(op, Move) else op for op in step] for step in steps]
 
     operations: list[Operation | Stage] = []
     for index, step in enumerate([*steps, []]):
         # A step's opening force belongs before its stage, unless the last step has left it.
-        opening = step.pop(0) if step and isinstance(step[0], Force) else None
+        opening = step.pop(0) if step and isinstance(step[0], AnyForce) else None
         current = _current_force(operations) if index else None
         if opening and not (current and opening == replace(current, keep=None)):
             operations.append(opening)
@@ -120,7 +130,9 @@ def _undone(step: list[Operation], start: float) -> list[Operation]:
     before = {Drift: start, Kick: start}
     inverses: list[Operation] = []
     for op in step:
-        if isinstance(op, Force):
+        if isinstance(op, PairKick):
+            raise ValueError("A stepper's own pair kicks cannot be undone. Leave them to the force's substeps.")
+        if isinstance(op, AnyForce):
             inverses.append(op)
             continue
         if op.earlier or not getattr(op, "damping", 1):
@@ -132,15 +144,15 @@ def _undone(step: list[Operation], start: float) -> list[Operation]:
     inverses.reverse()
     # Each kick still needs the force at its positions, which must now come before it.
     for index, op in enumerate(inverses):
-        if isinstance(op, Force) and index and isinstance(inverses[index - 1], Kick):
+        if isinstance(op, AnyForce) and index and isinstance(inverses[index - 1], Kick):
             inverses[index - 1 : index + 1] = op, inverses[index - 1]
     return inverses
 
 
 def checked_step(stepper: Stepper, step: Step) -> list[Operation]:
     where = f"for the step from a = {step.a0:g} to {step.a1:g}"
-    operations = list(stepper.operations(step))
-    moves = [operation for operation in operations if not isinstance(operation, Force)]
+    operations = list(spelled_out(stepper.operations(step)))
+    moves = [operation for operation in operations if isinstance(operation, Move)]
     for move in moves:
         numbers = (move.factor, getattr(move, "damping", 1.0), *move.earlier)
         if not all(np.isrealobj(number) and math.isfinite(number) for number in numbers):
@@ -150,7 +162,7 @@ def checked_step(stepper: Stepper, step: Step) -> list[Operation]:
             )
     kinds = [type(operation) for operation in operations]
     ends = {type(move): move.to for move in moves}
-    if ends != {Drift: step.a1, Kick: step.a1} or Force not in kinds[: kinds.index(Kick)]:
+    if ends != {Drift: step.a1, Kick: step.a1} or not {Force, MeshForce} & set(kinds[: kinds.index(Kick)]):
         raise ValueError(
             f"The stepper {stepper.name!r} must give a Force before its first Kick, "
             f"and end its last Drift and Kick at step.a1, but does not {where}."
@@ -158,9 +170,9 @@ def checked_step(stepper: Stepper, step: Step) -> list[Operation]:
     return operations
 
 
-def _current_force(operations: Sequence[Operation | Stage]) -> Force | None:
-    last = next(op for op in reversed(operations) if isinstance(op, Drift | Force))
-    return last if isinstance(last, Force) else None
+def _current_force(operations: Sequence[Operation | Stage]) -> AnyForce | None:
+    last = next(op for op in reversed(operations) if isinstance(op, Drift | AnyForce))
+    return last if isinstance(last, AnyForce) else None
 
 
 def _is_action(item: object) -> bool:

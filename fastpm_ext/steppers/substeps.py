@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..time.background import Background
-from .operations import Drift, Force, Operation
+from .operations import Drift, Force, MeshForce, Operation, PairKick
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,11 @@ class Substeps:
                 operations += _pieces(op, background, a, max(int(self.count * share + 0.501), 1))
                 a = op.to
             else:
-                operations.append(Force(mesh_only=True) if isinstance(op, Force) else op)
+                operations.append(MeshForce() if isinstance(op, Force) else op)
         return operations
 
 
-def _pieces(drift: Drift, background: Background, start: float, count: int) -> list[Drift]:
+def _pieces(drift: Drift, background: Background, start: float, count: int) -> list[Operation]:
     D = np.linspace(background.D(start), background.D(drift.to), 2 * count + 1)
     a = np.array([start, *background.a_of_D(D[1:-1]), drift.to])
     F = background.F(a)
@@ -51,7 +51,7 @@ def _pieces(drift: Drift, background: Background, start: float, count: int) -> l
     kicks = np.diff(F[::2]) / (1.5 * background.Omega_m * D[1::2]) / apparent
     half = drift.factor / (2 * count)
     ends, lengths = [*a[3::2], drift.to], [*[2 * half] * (count - 1), half]
-    later = (
-        Drift(float(to), length, pair_kick=float(kick)) for to, length, kick in zip(ends, lengths, kicks, strict=True)
-    )
-    return [Drift(float(a[1]), half), *later]
+    pieces: list[Operation] = [Drift(float(a[1]), half)]
+    for kick, to, length in zip(kicks, ends, lengths, strict=True):
+        pieces += [PairKick(float(kick)), Drift(float(to), length)]
+    return pieces

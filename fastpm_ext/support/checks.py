@@ -4,10 +4,13 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from itertools import islice
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+Item = TypeVar("Item")
 
 ROUNDING = 5e-6  # of a number with six digits, as text headers have. float32's is well within it.
 
@@ -56,3 +59,10 @@ def whole(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) ->
     if value > maximum:
         raise ValueError(f"{name} can be at most {maximum:,}, not {value!r}. Lower it.")
     return int(value)
+
+
+def at_most(name: str, items: Iterable[Item], most: int) -> list[Item]:
+    """As a list. Of too many, no more are drawn than it takes to know."""
+    if len(drawn := list(islice(items, most + 1))) > most:
+        raise ValueError(f"There can be at most {most:,} {name}. Give fewer.")
+    return drawn

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from itertools import groupby, pairwise
+from itertools import chain, groupby, islice, pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..support.checks import ROUNDING, finite, one_of, positive, whole
+from ..support.checks import ROUNDING, at_most, finite, one_of, positive, whole
+from ..support.limits import MOST_OUTPUTS, MOST_STEPS
 from .background import Background
 
 SPACINGS = ("D", "a", "log", "superconformal")
@@ -18,6 +20,21 @@ Stepping = ArrayLike | Iterable[float] | Iterable[Action]
 def same_time(a: float, b: float) -> bool:
     """Equal but for the rounding of 1/(1 + z) or of a file's header."""
     return math.isclose(a, b, rel_tol=ROUNDING)
+
+
+def not_after(a: float, b: float) -> bool:
+    return a <= b or same_time(a, b)
+
+
+def listed(stepping: Any) -> Any:
+    """Stages or actions as a list, unless there are too many. What is no sequence passes, to be refused by name."""
+    if not isinstance(stepping, Iterable):
+        return stepping
+    rest = iter(stepping)
+    first = list(islice(rest, 1))
+    if first and isinstance(first[0], tuple | list):
+        return at_most("actions", chain(first, rest), 4 * MOST_STEPS + 1)
+    return first + at_most("steps", rest, MOST_STEPS)
 
 
 def checked_stages(stages: Stepping, may_decrease: bool = False) -> np.ndarray:
@@ -40,8 +57,9 @@ def time_type(times: Iterable[object]) -> type[float]:
 
 
 def _scale_factors(stages: Stepping) -> np.ndarray:
+    given = listed(stages)
     try:
-        array = np.array(list(stages), dtype=np.float64)  # type: ignore[arg-type]
+        array = np.array(list(given), dtype=np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"The stages must be a sequence of scale factors, not {stages!r}.") from None
     if array.ndim != 1:
@@ -67,21 +85,36 @@ def make_stages(
 
     Each of `outputs` is a stage, exactly; the steps are shared out so that the longest is shortest.
     """
-    a_start, a_end, steps = finite("a_start", a_start), finite("a_end", a_end), whole("steps", steps)
-    if not 0 <= a_start < a_end:
-        raise ValueError(f"The stages need 0 <= a_start < a_end, not {a_start:g} and {a_end:g}.")
-    knots = [a_start, *interior_outputs(outputs, a_start, a_end), a_end]
+    steps, knots = whole("steps", steps, maximum=MOST_STEPS), knots_of(a_start, a_end, outputs)
     if len(knots) - 1 > steps:
         raise ValueError(f"These outputs need at least {len(knots) - 1} steps, not {steps}.")
-    to_time, to_a = _time_variable(Background.from_cosmology(background), spacing)
+    background = Background.from_cosmology(background)
+    lengths, counts = np.diff(times_of(background, knots, spacing)), np.ones(len(knots) - 1, dtype=int)
+    for _ in range(steps - len(counts)):
+        counts[np.argmax(lengths / counts)] += 1
+    return stages_between(background, knots, counts.tolist(), spacing)
+
+
+def knots_of(a_start: float, a_end: float, outputs: Iterable[float]) -> list[float]:
+    """The times that must be stages."""
+    a_start, a_end = finite("a_start", a_start), finite("a_end", a_end)
+    if not 0 <= a_start < a_end:
+        raise ValueError(f"The stages need 0 <= a_start < a_end, not {a_start:g} and {a_end:g}.")
+    return [a_start, *interior_outputs(outputs, a_start, a_end), a_end]
+
+
+def times_of(background: Background, a: list[float], spacing: str | float) -> np.ndarray:
+    """In the variable in which stages of that spacing are uniform."""
     with np.errstate(divide="ignore"):
-        times = to_time(np.array(knots))
+        times = _time_variable(background, spacing)[0](np.array(a))
     if not np.isfinite(times).all():
         raise ValueError(f"The spacing {spacing!r} cannot start at a = 0. Use 'D' or 'a', or start later.")
-    counts = np.ones(len(knots) - 1, dtype=int)
-    for _ in range(steps - len(counts)):
-        counts[np.argmax(np.diff(times) / counts)] += 1
-    stages = [a_start]
+    return np.asarray(times)
+
+
+def stages_between(background: Background, knots: list[float], counts: list[int], spacing: str | float) -> np.ndarray:
+    """With so many even steps from each knot to the next."""
+    stages, times, to_a = knots[:1], times_of(background, knots, spacing), _time_variable(background, spacing)[1]
     for (t0, t1), count, knot in zip(pairwise(times), counts, knots[1:], strict=True):
         stages += [*to_a(np.linspace(t0, t1, count + 1)[1:-1]), knot]
     return checked_stages(stages)
@@ -89,11 +122,13 @@ def make_stages(
 
 def interior_outputs(outputs: Iterable[float], a_start: float, a_end: float) -> list[float]:
     """The outputs strictly between the ends, sorted and each once."""
-    wanted = {finite("An output", a) for a in outputs}
-    inside = sorted(a for a in wanted if not (same_time(a, a_start) or same_time(a, a_end)))
-    for a in inside:
+    inside: list[float] = []
+    for a in sorted(finite("An output", a) for a in at_most("outputs", outputs, MOST_OUTPUTS)):
+        if any(same_time(a, known) for known in (a_start, a_end, *inside[-1:])):
+            continue
         if not a_start < a < a_end:
             raise ValueError(f"The output a = {a:g} lies outside the run, a = {a_start:g} to {a_end:g}.")
+        inside.append(a)
     return inside
 
 
@@ -116,12 +151,12 @@ def autostages(knots: ArrayLike, N: int, astart: float | None = None, N0: int | 
     With `astart`, at least `N0` steps lead from there to the first knot.
     """
     times = list(checked_stages(np.unique(np.asarray(knots, dtype=float))))
-    steps_left, at_least = whole("N", N) - 1, 1
+    steps_left, at_least = whole("N", N, maximum=MOST_STEPS + 1) - 1, 1
     if astart is not None and astart != times[0]:
         if not 0 <= finite("astart", astart) < times[0]:
             raise ValueError(f"astart = {astart:g} must lie before the first knot, {times[0]:g}.")
         times.insert(0, astart)
-        at_least = 1 if N0 is None else max(whole("N0", N0, minimum=0), 1)
+        at_least = 1 if N0 is None else max(whole("N0", N0, 0, MOST_STEPS), 1)
     stages: list[float] = []
     for a0, a1 in pairwise(times):
         even_step = (times[-1] - a0) / max(steps_left, 1)
@@ -136,7 +171,7 @@ def leapfrog(stages: Iterable[float]) -> Iterator[Action]:
 
     `Solver.nbody` takes the stages from them, and the scheme from its stepper.
     """
-    given = list(stages) if isinstance(stages, Iterable) else stages
+    given = listed(stages)
     times = checked_stages(without_repeats(_scale_factors(given)), may_decrease=True)
     return iter(kick_drift_kick(list(map(time_type(given), times))))
 

@@ -33,6 +33,11 @@ CLASS_CARRIER = Source(
     "classy-3.3.1.0.tar.gz",
     "ec2e9c31f9ab7d75be609e88b57fa92ab8a1e2bbf5c89ca61288d4b6e61e0bc5",
 )
+BIGFILE = Source(
+    "bigfile",
+    "bigfile-0.1.52.tar.gz",
+    "9137c208b9fd965c9e33c8cbd684c67ad3f2386b68585f8177941a19dd9ef5db",
+)
 HALOTOOLS_SOURCE = Source(
     "halotools",
     "halotools-0.9.5.tar.gz",
@@ -88,6 +93,14 @@ def _prepare_classylss(fetch: Fetch, scratch: Path) -> Path:
     return tree
 
 
+def _prepare_bigfile(fetch: Fetch, scratch: Path) -> Path:
+    """NumPy 2 takes a shape of 1 for (1,), so that nbodykit's scalar columns would be matrices."""
+    tree = _unpack(fetch(BIGFILE), scratch)
+    _replace(tree / "bigfile/pyxbigfile.pyx", "shape = 1\n", "shape = ()\n")
+    (tree / "bigfile/pyxbigfile.c").unlink()
+    return tree
+
+
 def _prepare_halotools(fetch: Fetch, scratch: Path) -> Path:
     """Each of its 45 modules would compile its own copy of Cython's memory views. Sharing one builds sooner."""
     tree = _unpack(fetch(HALOTOOLS_SOURCE), scratch)
@@ -105,7 +118,7 @@ STACK = (
     Recipe("pfft-python", "0.1.24", 350, links_mpi=True, prepare=_prepare_pfft),
     Recipe("classylss", "0.3.1", 120, prepare=_prepare_classylss),
     Recipe("pmesh", "0.1.59", 60),
-    Recipe("bigfile", "0.1.52", 35),
+    Recipe("bigfile", "0.1.52", 35, prepare=_prepare_bigfile, revision=2),
     Recipe("kdcount", "0.3.30", 25),
     Recipe("mpsort", "0.1.19", 20, links_mpi=True),
     Recipe("fastpm", "0.0.10", 5),

@@ -1,0 +1,133 @@
+"""Every path that a job writes, known before any work."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from ..io.field_writer import SUFFIXES, record_beside
+from ..lightcone import stores
+from .description import Run
+
+_CHECKPOINTS = "checkpoint-" + "[0-9]" * 6
+# Of any run or suite, also one whose record does not list its files.
+_OF_A_RUN = ("snapshot-z*", "power-z*.txt", "halos-z*", "*multipoles-z*.txt", "density-z*", _CHECKPOINTS)
+_OF_A_SUITE = ("mean-*.txt", "seed-[0-9]*/[!.]*")
+
+
+@dataclass(frozen=True)
+class RunFiles:
+    """`at` holds, for each output's scale factor, the path of each kind of product."""
+
+    folder: Path
+    at: Mapping[float, Mapping[str, Path]]
+    fields: Mapping[str, Path]
+    cone: Path | None
+
+    @classmethod
+    def of(cls, run: Run) -> "RunFiles":
+        output, folder = run.config.output, run.folder
+        catalog, mesh = ".hdf5" * (output.format == "hdf5"), SUFFIXES[output.field_format]
+        wanted = {
+            "snapshot": (output.snapshots, catalog),
+            "density": (output.density, mesh),
+            "power": (output.power, ".txt"),
+            "multipoles": (output.multipoles, ".txt"),
+            "halos": (output.halos, catalog),
+            "halo-multipoles": (output.halos and output.multipoles, ".txt"),
+        }
+        at = {
+            a: {kind: folder / f"{kind}-z{z:.10g}{suffix}" for kind, (is_on, suffix) in wanted.items() if is_on}
+            for a, z in run.times.outputs.items()
+        }
+        fields = {kind: folder / f"{kind}{mesh}" for kind in ("noise", "linear") if getattr(output, kind)}
+        return cls(folder, at, fields, folder / "lightcone" if run.cone else None)
+
+    @property
+    def record(self) -> Path:
+        return self.folder / "run.json"
+
+    @property
+    def results(self) -> list[Path]:
+        """What a finished run has."""
+        at_outputs = (path for paths in self.at.values() for path in paths.values())
+        return [*at_outputs, *self.fields.values(), *([self.cone / stores.SUMMARY] if self.cone else [])]
+
+    @property
+    def writes(self) -> list[Path]:
+        """With the records that stand beside bare arrays."""
+        bare = (SUFFIXES["numpy"], SUFFIXES["grafic"])
+        return [*self.results, *(record_beside(path) for path in self.results if path.suffix in bare)]
+
+    def missing(self) -> list[Path]:
+        return [path for path in self.results if not path.exists()]
+
+    def checkpoint(self, stage: int) -> Path:
+        return self.folder / f"checkpoint-{stage:06d}"
+
+    def in_the_way(self) -> list[Path]:
+        """What is there of the same names. Removing them in this order never leaves a run that passes for whole."""
+        paths = [*checkpoints_in(self.folder), *(stores.files_in(self.cone) if self.cone else ()), *self.writes]
+        return [path for path in dict.fromkeys(paths) if path.exists() or path.is_symlink()]
+
+
+def checkpoints_in(folder: Path) -> list[Path]:
+    return sorted(folder.glob(_CHECKPOINTS))
+
+
+def results_of_any_run(folder: Path) -> list[Path]:
+    return [*_matching(folder, _OF_A_RUN), *stores.files_in(folder / "lightcone")]
+
+
+def results_of_any_suite(folder: Path) -> list[Path]:
+    return _matching(folder, _OF_A_SUITE)
+
+
+class Member(NamedTuple):
+    """One run of a suite."""
+
+    seed: int
+    paired: bool
+
+    @property
+    def name(self) -> str:
+        return f"seed-{self.seed:04d}{'-paired' * self.paired}"
+
+    def of(self, suite: Run) -> Run:
+        return replace(suite, config=suite.config.for_seed(self.seed, self.paired, self.name))
+
+
+def members_of(suite: Run) -> list[Member]:
+    signs = (False, True) if suite.config.initial.paired else (False,)
+    return [Member(seed, paired) for seed in suite.config.seeds for paired in signs]
+
+
+def means_of(suite: Run) -> dict[Path, str]:
+    """The path of each mean, and the name of its table in a run's folder."""
+    return {
+        path.with_name(f"mean-{path.name}"): path.name for path in RunFiles.of(suite).results if path.suffix == ".txt"
+    }
+
+
+def check_spares(reads: Mapping[str, Iterable[Path]], writes: Iterable[Path], remedy: str) -> None:
+    """That nothing which is read is among `writes` or inside one of them, under any of its names."""
+    targets = {place: path for path in writes for place in (_place_of(path), path.resolve())}
+    for key, paths in reads.items():
+        for place in (place for path in paths for place in _on_the_way_to(path)):
+            if place in targets:
+                raise ValueError(f"The output {targets[place]} would replace {key}. {remedy}.")
+
+
+def _place_of(path: Path) -> Path:
+    """Of a link, where it stands itself."""
+    return path.parent.resolve() / path.name
+
+
+def _on_the_way_to(path: Path) -> Iterator[Path]:
+    """All that it cannot be read without."""
+    for spelling in (path.absolute(), path.resolve()):
+        yield from map(_place_of, (spelling, *spelling.parents))
+
+
+def _matching(folder: Path, patterns: Iterable[str]) -> list[Path]:
+    return sorted(path for pattern in patterns for path in folder.glob(pattern))

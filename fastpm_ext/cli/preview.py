@@ -1,0 +1,38 @@
+"""What `--dry-run` prints."""
+
+from ..parallel.memory import available_bytes
+from ..time.stages import same_time
+from .description import Run
+from .footprint import bytes_per_rank
+from .tables import format_table
+
+
+def preview(run: Run, ranks: int) -> str:
+    schedule, box, config = run.schedule, run.box, run.config
+    rows = {a: [str(stage), ""] for stage, a in enumerate(schedule.stages)}
+    for a in run.times.outputs:
+        nearest = schedule.stages[abs(schedule.stages - a).argmin()]
+        rows.setdefault(nearest if same_time(a, nearest) else a, ["", ""])[1] = "output"
+    table = [(stage, f"{a:.6f}", f"{1 / a - 1:.4f}", note) for a, (stage, note) in sorted(rows.items())]
+    evolves = len(schedule.stages) > 1
+    lines = [
+        f"{box.count} particles and a {box.side * config.force.B}³ mesh in {box.size:g} Mpc/h, {run.dtype}",
+        format_table(("stage", "a", "z", ""), table),
+        f"stepper: {schedule.stepper.name}",
+        f"forces: {schedule.forces * evolves + (config.initial.method != 'lpt')}",
+    ]
+    if run.split and evolves:
+        lengths = f"softened at {run.force.softening:g} Mpc/h and cut at {run.split.cut:.3g}"
+        lines.append(f"pair forces: {schedule.pair_forces}, {lengths}")
+    if config.seeds:
+        lines.append(f"runs: {len(config.seeds) * (1 + config.initial.paired)}, each as described here")
+    if cone := run.cone_forecast(ranks):
+        lines.append(
+            f"light cone: {cone.crossings:.4g} particles cross it, the box {cone.repeats:.3g} times over, and "
+            f"{cone.particles:.4g} are listed; {cone.disk_bytes / 1e9:.3g} GB on disk"
+        )
+    lines.append(
+        f"memory per rank: {bytes_per_rank(run, ranks) / 1e9:.2f} GB, on {ranks} rank{'s' * (ranks > 1)} "
+        f"({available_bytes() / 1e9:.1f} GB are available on this node)"
+    )
+    return "\n".join(lines)

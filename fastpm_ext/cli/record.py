@@ -1,0 +1,175 @@
+"""`run.json` and `suite.json`: what a job began with, and whether a later one is the same."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from ..calibration.plan import Plan
+from ..gravity.options import ForceOptions
+from ..io import atomic, bigfiles
+from ..io.fingerprint import digest, digest_of_files
+from ..io.record import FORMAT_VERSION, check_version
+from ..parallel.mpi import Comm
+from ..time.background import Background
+from .description import Begun, Run
+from .keys import DEFAULTS, Config
+from .manifest import checkpoints_in
+from .timeline import fixed_stages
+from .universe import EXPANSION
+
+Record = dict[str, Any]
+
+# These may change between a run and its resumption, since no result depends on them.
+_FREE_KEYS = ("output.checkpoint_minutes", "output.folder", "initial.check_sigma8", "initial.seeds")
+# A run begun before these keys existed may need them, to settle how its inputs are read.
+_ANSWER_KEYS = ("initial.power_redshift", "initial.power_columns", "initial.velocity", "initial.file_redshift")
+_FORCE_KEYS = {f"force.{key.name}": key.name for key in fields(ForceOptions) if key.name != "tuned"}
+# Where the config leaves these out, the record has the values that the run took.
+_DERIVED_KEYS = (*_FORCE_KEYS, "time.steps", "time.spacing")
+_START_OF_FILE = "the content of initial.file"  # all that version 0.1.0 noted of it
+
+
+def fingerprints(run: Run, comm: Comm) -> dict[str, Any]:
+    """Of each input's values, and of what they are understood to mean. Collective."""
+    file, table, field, stepper = run.inputs.file, run.inputs.table, run.inputs.field, run.inputs.stepper
+    found: dict[str, Any] = {f"the run's {name}": run.universe.value(name) for name in (*EXPANSION, "h", "Omega_b")}
+    if table:
+        found["the table in initial.power"] = digest(table.k.tobytes() + table.P.tobytes())
+        found["the redshift of initial.power"] = table.redshift or 0.0
+    if file:
+        found["all of initial.file"] = digest_of_files(file.contents.files, comm)
+        found |= {"the time of initial.file": file.a, "the box of initial.file": run.box.size}
+        found["the units of initial.file"] = [float(scale) for scale in file.scales.values()]
+    if field:
+        found[f"all of initial.{field.kind}"] = digest_of_files(field.files, comm)
+        found |= {"the time of initial.linear": run.a_of_field} if field.kind == "linear" else {}
+    if isinstance(stepper, Plan):
+        found["the plan in time.stepper"] = digest(repr(stepper).encode())
+    return found
+
+
+def record_of(run: Run, of_inputs: Mapping[str, Any], writes: Iterable[Path]) -> Record:
+    derived = {key: getattr(run.force, name) for key, name in _FORCE_KEYS.items()}
+    derived["force.softening"] = run.force.softening or False
+    if run.config.preset:
+        derived["time.steps"] = run.config.time.steps or len(run.schedule.stages) - 1
+        derived["time.spacing"] = run.settings.time_spacing
+    return {
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "config": _keys(run.config) | derived | dict(of_inputs),
+        "given": [key for key in _DERIVED_KEYS if run.config.gives(key)],
+        "background": asdict(run.background),
+        "stages": run.schedule.stages.tolist(),
+        "writes": [path.relative_to(run.folder).as_posix() for path in writes],
+    }
+
+
+def write_record(path: Path, record: Record) -> None:
+    atomic.write_text(path, json.dumps(record, indent=1) + "\n", overwrite=True)
+
+
+def read_record(path: Path) -> Record | None:
+    """None if it is missing, damaged or not ours."""
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+    if not (isinstance(record, dict) and isinstance(record.get("config"), dict) and "format_version" in record):
+        return None
+    return record
+
+
+def begun_with(path: Path, config: Config) -> Begun | None:
+    """What the job of this record must go on with. Refuses a config whose keys have changed."""
+    if (record := read_record(path)) is None:
+        return None
+    check_version(record["format_version"], path)
+    now, then = _keys(config), _recorded(record)
+    left_out = {key for key in _DERIVED_KEYS if not config.gives(key)}
+    now |= {key: "left to the preset" for key in record.get("given", ()) if key in left_out and config.preset}
+    left_out -= set(record.get("given", ())) if config.preset else set()
+    _refuse_changes({key: was for key, was in then.items() if key in now and key not in left_out}, now, path)
+    force = {name: then[key] for key, name in _FORCE_KEYS.items()}
+    force["softening"] = force["softening"] or None
+    return Begun(
+        background=_background(record, path.parent),
+        force=ForceOptions(**force),
+        stages=np.array(record["stages"]) if "stages" in record else None,
+        steps=then["time.steps"],
+        time_spacing=then["time.spacing"],
+        ignores_field_cosmology="background" not in record and bool(config.initial.linear),
+    )
+
+
+def check_same(path: Path, run: Run, now: Record) -> None:
+    """That the job of this record has the same numbers as `run`, whose record would be `now`."""
+    if (record := read_record(path)) is None:
+        raise ValueError(f"{path} is missing or damaged, so this run cannot be resumed. Use --overwrite.")
+    check_version(record["format_version"], path)
+    then, values = _recorded(record), dict(now["config"])
+    if (file := run.inputs.file) and _START_OF_FILE in then:
+        sample = file.pieces[0].read("X", 0, min(file.pieces[0].count, 1000)).tobytes()
+        values[_START_OF_FILE] = digest(sample + repr((file.count, file.a)).encode())
+    if not run.config.gives("time.steps") and fixed_stages(run.config, run.inputs.stepper, run.times) is not None:
+        del then["time.steps"]  # 0.2.0 noted the preset's, though the stages were fixed
+    then["the list of stages"], values["the list of stages"] = (r.get("stages", now["stages"]) for r in (record, now))
+    _refuse_changes(then, values, path)
+
+
+def may_have_other_start(record: Record, run: Run) -> bool:
+    """0.1.0 drew other noise on some meshes, and 0.2.0 missed some files' cosmology without recording its own."""
+    return "package_version" not in record or ("background" not in record and bool(run.inputs.file))
+
+
+def _keys(config: Config) -> dict[str, Any]:
+    return {key: value for key, value in config.flat().items() if key not in _FREE_KEYS}
+
+
+def _recorded(record: Record) -> dict[str, Any]:
+    """Keys that did not exist then had their defaults."""
+    then = {key: value for key, value in DEFAULTS.items() if key not in _ANSWER_KEYS} | record["config"]
+    return {key: value for key, value in then.items() if key not in _FREE_KEYS}
+
+
+def _background(record: Record, folder: Path) -> Background | None:
+    if "background" in record:
+        return Background.from_parameters(record["background"])
+    for path in checkpoints_in(folder)[-1:]:
+        with suppress(ValueError, KeyError):  # restoring it will say what is wrong
+            return Background.from_parameters(bigfiles.read_header(path)["cosmology"])
+    return None
+
+
+def _refuse_changes(then: Mapping[str, Any], now: Mapping[str, Any], path: Path) -> None:
+    changes = [
+        f"{key} was {_short(was)} and is now {_short(now.get(key))}"
+        for key, was in then.items()
+        if not _same(was, now.get(key))
+    ]
+    if changes:
+        raise ValueError(
+            f"The config or its input has changed since {path} was written: {'; '.join(changes)}. Restore it to "
+            "resume, or start again with --overwrite."
+        )
+
+
+def _same(was: Any, now: Any) -> bool:
+    if isinstance(was, list) and isinstance(now, list):
+        return len(was) == len(now) and all(map(_same, was, now))
+    if isinstance(was, float) and isinstance(now, float):
+        return math.isclose(was, now, rel_tol=1e-12)  # another machine may round a derived value otherwise
+    return bool(
+        now == was or (isinstance(was, str) and isinstance(now, str) and now.strip().lower() == was.strip().lower())
+    )
+
+
+def _short(value: Any) -> str:
+    return text if len(text := repr(value)) < 80 else f"{text[:76]} ..."

@@ -1,0 +1,183 @@
+"""The light cone that users hold: a request, and then the recorder of its run or the result in a folder."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from ..parallel.mpi import Comm
+from ..space.state import State
+from ..time.background import Background
+from ..time.stages import not_after
+from .geometry import Geometry
+from .maps import Sky
+from .products import Products
+from .recorder import Phase, Recorder
+from .request import Request
+from .result import Result
+from .stores import FolderStore, MemoryStore
+
+if TYPE_CHECKING:
+    from nbodykit.source.catalog import ArrayCatalog
+
+    from ..halos.catalog import Halos
+
+
+class Lightcone:
+    """Give it to `Solver.nbody`, and read its products afterwards, on all ranks together.
+
+    observer: in Mpc/h. It may be anywhere, since the box is repeated.
+    nside: of the HEALPix maps; None makes none.
+    shells: their number, of equal thickness, or their edges in redshift.
+    direction, opening: the cone's axis, and the angle in degrees from that to its rim. By default, the full sky.
+    particles, fraction: whether to list the particles, and which share of them, chosen by ID.
+    halos: find friends-of-friends groups on the cone, as `find_halos` does in a box.
+    folder: write the products there as they are made, and keep none in memory.
+    """
+
+    def __init__(
+        self,
+        z_max: float,
+        observer: ArrayLike = (0, 0, 0),
+        nside: int | None = None,
+        shells: int | Sequence[float] = 10,
+        *,
+        z_min: float = 0.0,
+        direction: ArrayLike | None = None,
+        opening: float | None = None,
+        particles: bool = True,
+        fraction: float = 1.0,
+        halos: bool = False,
+        linking_length: float = 0.2,
+        min_particles: int = 20,
+        folder: str | os.PathLike | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        self.geometry = Geometry.checked(z_min, z_max, observer, direction, opening, shells)
+        self.products = Products(nside, bool(particles), fraction, bool(halos), linking_length, min_particles)
+        self._folder, self._overwrite = None if folder is None else Path(folder), overwrite
+        self._source: Recorder | Result | None = None
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike, comm: Comm | None = None) -> Self:
+        """A finished light cone, from its folder."""
+        result = Result.in_folder(Path(folder), MPI.COMM_WORLD if comm is None else comm)
+        cone = cls(**result.summary["lightcone"], folder=folder)
+        cone._source = result
+        return cone
+
+    def follow(self, state: State, background: Background, stages: np.ndarray, threads: int) -> Recorder:
+        """For the solver, before a run: check it, and return what records it. A refusal changes nothing."""
+        request, recorder, comm = Request(self.geometry, self.products), self._source, state.comm
+        if len(state.BoxSize) != 3 or (np.diff(stages) < 0).any():
+            raise ValueError("A light cone needs a run in 3D, forwards in time.")
+        if len(set(comm.allgather((request, self._folder, self._overwrite, type(recorder))))) > 1:
+            raise ValueError("The ranks were given different light cones. All must pass the same.")
+        if isinstance(recorder, Result):
+            raise ValueError("This light cone was read from a folder. Make a new Lightcone for a new run.")
+        doubts = []
+        if recorder:
+            recorder.check_continues(state, background, stages[0])
+        if recorder is None or recorder.phase is Phase.WAITING:
+            request.check_run(background, stages[0])
+            store = FolderStore(self._folder, comm) if self._folder else MemoryStore(comm)
+            may_replace = self._overwrite or bool(recorder and recorder.left_remains)
+            recorder = Recorder(request, store, state, background, threads)
+            store.claim(recorder.forecast, may_replace)
+            doubts = [] if self._source else self._first_doubts(request, background, stages, recorder.forecast.repeats)
+        for doubt in (*doubts, *request.doubts_at_end(background, stages[-1])):
+            warnings.warn(doubt, stacklevel=3)
+        recorder.follow(state, stages)
+        self._source = recorder
+        return recorder
+
+    def progress(self) -> dict[str, np.ndarray]:
+        """For a checkpoint at a stage: this rank's share of what the folder does not hold yet."""
+        return self._source.progress() if isinstance(self._source, Recorder) else {}
+
+    def resume(self, state: State, background: Background, threads: int, progress: dict[str, np.ndarray]) -> None:
+        """Go on in the folder from a checkpoint's state, and what `progress` gave then."""
+        if self._folder is None:
+            raise ValueError("Only a light cone with a folder can be resumed. Give it the one that it began with.")
+        request, store = Request(self.geometry, self.products), FolderStore(self._folder, state.comm)
+        (recorder := Recorder(request, store, state, background, threads)).restore(state, progress)
+        self._source = recorder
+
+    @property
+    def particles(self) -> "ArrayCatalog":
+        """Position from the observer in Mpc/h, peculiar Velocity in km/s, ID, and the scale factor Aemit."""
+        return self._made("particles", "particles=True").particles()
+
+    @property
+    def halos(self) -> "Halos":
+        """The columns of `particles`, for the centres of mass, and Length, Mass in M☉/h and VelocityDispersion."""
+        return self._made("halos", "halos=True").halos()
+
+    @property
+    def maps(self) -> np.ndarray:
+        """The particles in each pixel: a row a shell, near ones first, in RING order. Whole on every rank."""
+        return self._made("nside", "an nside").maps(self.products.nside or 0)
+
+    @property
+    def overdensities(self) -> np.ndarray:
+        """δ of each shell, against the box's mean density, as GLASS takes it. It is 0 outside `mask`."""
+        maps, sky = self.maps, self._sky
+        return np.array([sky.contrast(shell, counts) for shell, counts in enumerate(maps)])
+
+    @property
+    def mask(self) -> np.ndarray:
+        """Whether each pixel lies wholly within the cone."""
+        self._made("nside", "an nside")
+        return self._sky.mask
+
+    @property
+    def edges(self) -> np.ndarray:
+        """Of the shells, as comoving distances in Mpc/h."""
+        return self._sky.edges
+
+    @property
+    def redshifts(self) -> np.ndarray:
+        """Of the shells' edges."""
+        return self._sky.redshifts
+
+    @property
+    def repeats(self) -> float:
+        """The cone's volume over the box's: how often a particle appears, on average."""
+        return float(self._result.summary["repeats"])
+
+    @property
+    def _result(self) -> Result:
+        result = self._source.result if isinstance(self._source, Recorder) else self._source
+        if result is None:
+            raise ValueError("This light cone has seen no run yet. Pass it to Solver.nbody as lightcone=.")
+        return result
+
+    @property
+    def _sky(self) -> Sky:
+        return self._result.sky(self.geometry, self.products.nside or 0)
+
+    def _made(self, product: str, argument: str) -> Result:
+        result = self._result
+        if not getattr(self.products, product):
+            raise ValueError(f"This light cone did not record that. Give it {argument}.")
+        if not result.is_complete:
+            warnings.warn(
+                f"The run has not reached z_min = {self.geometry.z_min:g}, so the nearer part of this light cone is "
+                "missing. Go on with the run, or give the Lightcone that z_min.",
+                stacklevel=3,
+            )
+        return result
+
+    def _first_doubts(self, request: Request, background: Background, stages: np.ndarray, repeats: float) -> list[str]:
+        doubts = request.doubts_at_start(background, stages[0], repeats)
+        if self._folder and not not_after(self.geometry.a_last, stages[-1]):
+            doubts.append(
+                f"This run ends at z = {1 / stages[-1] - 1:.6g}, before z_min = {self.geometry.z_min:g}. Unless it "
+                f"goes on, {self._folder} will hold no light cone that can be opened. Give the Lightcone that z_min."
+            )
+        return doubts
