@@ -66,6 +66,9 @@ class Reference:
     def mesh(self):
         return ParticleMesh([SIDE] * 3, SIZE, dtype="f4")
 
+    def linear(self, solver):
+        return solver.linear(solver.whitenoise(SEED, unitary=True), read_power(TABLES / "linear.txt"))
+
     def start(self):
         return self._start().copy()
 
@@ -86,8 +89,7 @@ class Reference:
 
     def _draw_start(self):
         solver = Solver(self.mesh(), self.background)
-        linear = solver.linear(solver.whitenoise(SEED, unitary=True), read_power(TABLES / "linear.txt"))
-        drawn = solver.lpt(linear, None, A_START, order=3)
+        drawn = solver.lpt(self.linear(solver), None, A_START, order=3)
         # Gadget-4 was given positions and velocities alone, so no solver gets to know more.
         state = StateVector(None, drawn.wrapped_positions(), BoxSize=drawn.BoxSize, comm=drawn.comm)
         state.P = drawn.P

@@ -1,4 +1,9 @@
+import io
 import json
+import re
+import sys
+import warnings
+from contextlib import redirect_stderr
 
 import numpy as np
 from helpers import power
@@ -7,7 +12,13 @@ from fastpm_ext.cli import main
 
 
 def command(*arguments):
-    return main([str(argument) for argument in arguments])
+    """Its warnings are printed as usual, and also raised, so that a test has to expect them."""
+    with redirect_stderr(io.StringIO()) as said:
+        status = main([str(argument) for argument in arguments])
+    sys.stderr.write(said.getvalue())
+    for doubt in re.findall("^fastpm-ext: warning: (.*)", said.getvalue(), re.MULTILINE):
+        warnings.warn(doubt, stacklevel=2)
+    return status
 
 
 def write_config(folder, preset=None, **sections):
@@ -30,3 +41,9 @@ def write_config(folder, preset=None, **sections):
         ]
     (folder / "config.toml").write_text("\n".join(lines))
     return folder / "config.toml"
+
+
+def contents(folder):
+    """Every file's bytes by its name within the folder, but for the lock."""
+    files = (path for path in sorted(folder.rglob("*")) if path.is_file() and path.name != ".lock")
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}

@@ -9,6 +9,7 @@ from snapshot_files import IDS, write_hdf5
 from fastpm_ext import Plan, analysis, make_stages, read_power, read_snapshot, stepper_names
 
 
+@pytest.mark.filterwarnings("ignore:An earlier job's")
 def test_a_run_is_the_same_as_the_library_with_the_accurate_defaults(tmp_path, capsys):
     config = write_config(tmp_path, output={"redshifts": [0, 9, 1], "power": True})
     assert command("run", config) == 0
@@ -40,6 +41,7 @@ def test_a_run_is_the_same_as_the_library_with_the_accurate_defaults(tmp_path, c
     assert "# seed: 1\n" in table.read_text()
 
 
+@pytest.mark.filterwarnings("ignore:In this coarse box")
 def test_the_config_from_init_runs_with_class_and_any_cosmology(tmp_path, capsys):
     config = tmp_path / "config.toml"
     assert command("init", config) == 0

@@ -81,6 +81,7 @@ CONFIG = "nc = 8\nboxsize = 64.0\nshift = 0.5\naout = [0.5, 1.0]\nstages = autos
 
 
 @pytest.mark.filterwarnings("ignore:.*EHPower is deprecated:FutureWarning")
+@pytest.mark.filterwarnings("ignore:unclosed file .*theirs/config.py:ResourceWarning")
 def test_main_writes_fastpms_files_and_with_any_stepper_measures_at_the_stages(tmp_path):
     folders = [tmp_path / name for name in ("ours", "theirs", "bullfrog")]
     ours, theirs = both("main")
@@ -183,7 +184,7 @@ def test_mistaken_stages_keep_their_errors(name, stages, message):
 def test_repeated_backward_and_lpt_first_actions_give_fastpms_numbers(planck):
     def script(core, **options):
         solver = core.Solver(ParticleMesh([8] * 3, 32.0), planck, B=2, **options)
-        state = first_state(solver, Q=solver.pm.generate_uniform_particle_grid())
+        state = first_state(solver, Q=solver.pm.generate_uniform_particle_grid(shift=0.5))
         state.a["F"] = 0.1
         solver.nbody(state, core.leapfrog_with_lpt([0.1, 0.2, 0.3]))
         for stages in (np.full(3, 0.3), [0.3, 0.5, 0.5, 0.6], [0.6, 0.55, 0.4]):
@@ -208,7 +209,9 @@ def test_a_step_class_keeps_what_it_overrides(planck, method):
 
         step = type("Changed", (core.FastPMStep,), {method: changed})
         solver = type("Mine", (core.Solver,), {"nbodystep": property(step)})(ParticleMesh([8] * 3, 32.0), planck, B=2)
-        return solver.nbody(first_state(solver, Q=solver.pm.generate_uniform_particle_grid()), core.leapfrog(STAGES)).P
+        return solver.nbody(
+            first_state(solver, Q=solver.pm.generate_uniform_particle_grid(shift=0.5)), core.leapfrog(STAGES)
+        ).P
 
     assert relative_error(*map(script, both("core"))) < 1e-6
 

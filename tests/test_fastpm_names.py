@@ -64,7 +64,11 @@ def test_objects_have_fastpms_attributes(planck, tmp_path, monkeypatch):
     def objects(package):
         core, background, nbkit, main = (import_module(package + suffix) for suffix in MODULES[1:5])
         solver = core.Solver(ParticleMesh([4] * 3, 400.0), planck)
-        yield from (solver, solver.nbodystep, core.StateVector(solver, solver.pm.generate_uniform_particle_grid()))
+        yield from (
+            solver,
+            solver.nbodystep,
+            core.StateVector(solver, solver.pm.generate_uniform_particle_grid(shift=0.5)),
+        )
         yield from (background.MatterDominated(0.3), background.RadiationDominated(planck), main.Config(str(tmp_path)))
         yield nbkit.FastPMCatalogSource(LinearMesh(power, 400.0, 4, seed=1), Nsteps=1, cosmo=planck)
 

@@ -64,7 +64,9 @@ def test_a_linear_field_is_read_at_its_own_time(tmp_path, form, capsys):
         np.save(path, growth * delta)
         keys = {"linear_redshift": 49}
     elif form == "grafic":
-        write_grafic(path, growth * delta, struct.pack("<3i8f", *[SIDE] * 3, 4 / 0.7, 0, 0, 0, 0.02, 0.3, 0.7, 70))
+        write_grafic(
+            path, growth * delta, struct.pack("<3i8f", *[SIDE] * 3, 4 / 0.7, 0, 0, 0, 0.02, 0.3175, 0.6825, 70)
+        )
     elif form == "bigfile":
         write_as_fastpm(path, "LinearDensityK", np.fft.rfftn(1 + delta, norm="forward"))
     else:

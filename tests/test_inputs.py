@@ -71,6 +71,7 @@ def test_a_run_from_a_file_asks_and_then_says_what_it_understood(tmp_path, capsy
     assert w0 == (-0.9 if "-0.9" in line else -1)
 
 
+@pytest.mark.filterwarnings("ignore:The velocities in")
 def test_the_config_can_correct_a_velocity_convention(tmp_path, capsys):
     first_state(small_solver(box=80.0)).save(tmp_path / "ics.hdf5")
     with h5py.File(tmp_path / "ics.hdf5", "r+") as file:
@@ -81,6 +82,7 @@ def test_the_config_can_correct_a_velocity_convention(tmp_path, capsys):
     assert "warning" not in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:σ8 = .* is unusual")
 def test_a_table_of_another_time_is_refused_until_its_time_is_stated(tmp_path, capsys):
     def run(folder, growth=1.0, **initial):
         config, k = write_config(tmp_path / folder, initial=initial), np.geomspace(1e-3, 30, 60)
@@ -99,6 +101,7 @@ def test_a_table_of_another_time_is_refused_until_its_time_is_stated(tmp_path, c
     assert relative_error(*(read_snapshot(tmp_path / n / "output/snapshot-z1").V for n in ("today", "stated"))) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:In this coarse box|.* these force options")
 @pytest.mark.parametrize(
     ("size", "force", "warning"),
     [
@@ -148,6 +151,7 @@ def test_resuming_notices_a_change_anywhere_in_the_file(tmp_path, capsys, datase
     assert "all of initial.file" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:This run goes on with")
 def test_a_run_that_the_first_release_began_from_a_file_goes_on_in_its_own_cosmology(tmp_path, capsys):
     """That release took this file's remainder for curvature, and noted only the start of the file."""
     folder = shutil.copytree(ROOT / "tests/begun_by_0.1.0", tmp_path / "run")

@@ -1,3 +1,6 @@
+import shutil
+import warnings
+
 import numpy as np
 import pytest
 from helpers import LCDM, first_state, power, small_solver
@@ -8,7 +11,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 from test_halos import scipy_labels
 
-from fastpm_ext import Background, Lightcone, Solver, StateVector, analysis, make_stages
+from fastpm_ext import Background, Lightcone, Solver, StateVector, analysis, make_stages, read_snapshot
 
 pytestmark = pytest.mark.filterwarnings("ignore:This light cone holds the box")
 
@@ -36,6 +39,7 @@ def at_rest(solver, a):
     return state
 
 
+@pytest.mark.filterwarnings("ignore:No pixel")
 @given(st.integers(0, 2**31), st.sampled_from([None, 15.0, 90.0, 130.0]), st.sampled_from([0.0, 0.03]))
 def test_a_lattice_at_rest_appears_exactly_once_an_image(seed, opening, z_min):
     rng, box = np.random.default_rng(seed), np.array([100.0, 150.0, 125.0])
@@ -240,3 +244,80 @@ def test_curvature_reuse_repeats_and_an_early_end_are_named():
         _ = cone.maps
     with pytest.raises(ValueError, match="new Lightcone"):
         solver.nbody(first_state(solver), [0.1, 1.0], lightcone=cone)
+
+
+def small_run(stages, cone, seed=3, state=None):
+    solver = small_solver(stepper="bullfrog")
+    return solver.nbody(state or first_state(solver, stages[0], seed), stages, lightcone=cone)
+
+
+def test_the_halos_at_z_min_are_whole_if_the_run_goes_on_and_doubted_if_not():
+    stages, arguments = (0.1, 0.4, 0.7, 0.95, 1 / 1.01, 1.0), {"z_max": 0.015, "halos": True, "particles": False}
+    X, length = columns(clustered_run(stages=stages, **arguments)[0].halos, ("Position", "Length"))
+    expected = length[np.linalg.norm(X, axis=1) >= distance(1 / 1.01)]
+    whole, _ = clustered_run(stages=stages, z_min=0.01, **arguments)
+    with pytest.warns(UserWarning, match="lack their nearer particles"):
+        split, state = clustered_run(stages=stages[:-1], z_min=0.01, **arguments)
+    assert split.halos["Length"].sum().compute() != expected.sum()
+    state.solver.nbody(state, stages[-2:], lightcone=split)
+    for cone in (whole, split):
+        assert np.array_equal(columns(cone.halos, ("Position", "Length"))[1], expected)
+    with pytest.warns(UserWarning, match="lack their farther particles"):
+        small_run([1 / 1.01, 1.0], Lightcone(0.01, halos=True))
+
+
+def test_a_step_that_fails_is_taken_again_whole_from_a_copy(tmp_path):
+    stages, cone = [0.9, 0.975, 0.99, 1.0], Lightcone(0.03, nside=1, shells=5, folder=tmp_path)
+    small_run(stages, whole := Lightcone(0.03, nside=1, shells=5))
+    with pytest.warns(UserWarning, match="before z_min"):
+        spare = (state := small_run(stages[:2], cone)).copy()
+    (tmp_path / "shell-0002.fits").touch()  # in the way of the step's second map
+    with pytest.raises(FileExistsError):
+        small_run(stages[1:], cone, state=state)
+    with pytest.raises(ValueError, match=r"up to a = 0\.975"):
+        small_run(stages[2:], cone, state=state)
+    small_run(stages[1:], cone, state=spare)
+    assert np.array_equal(Lightcone.open(tmp_path).maps, whole.maps)
+    assert all(map(np.array_equal, columns(cone.particles), columns(whole.particles)))
+
+
+def test_a_cone_goes_on_from_a_snapshot_or_a_checkpoint_of_its_run(tmp_path):
+    small_run([0.9, 0.99, 1.0], whole := Lightcone(0.02, nside=1))
+    with pytest.warns(UserWarning, match="before z_min"):
+        state = small_run([0.9, 0.99], cone := Lightcone(0.02, nside=1, folder=tmp_path / "cone"))
+    state.save(tmp_path / "half.hdf5")
+    progress = cone.progress()
+    small_run([0.99, 1.0], cone, state=read_snapshot(tmp_path / "half.hdf5", dtype="f8"))
+    assert np.array_equal(cone.maps, whole.maps)
+    (cone := Lightcone(0.02, nside=1, folder=tmp_path / "cone")).resume(state, LCDM, 1, progress)
+    small_run([0.99, 1.0], cone, state=state)
+    assert np.array_equal(cone.maps, whole.maps)
+
+
+def test_a_cone_shows_nothing_of_another_runs_folder(tmp_path):
+    small_run([0.9, 1.0], first := Lightcone(0.02, folder=tmp_path), seed=1)
+    with pytest.raises(FileExistsError):
+        small_run([0.9, 1.0], second := Lightcone(0.02, folder=tmp_path), seed=2)
+    with pytest.raises(ValueError, match="no run yet"):
+        _ = second.particles
+    small_run([0.9, 1.0], Lightcone(0.02, folder=tmp_path, overwrite=True), seed=2)
+    with pytest.raises(ValueError, match="removed or replaced"):
+        _ = first.particles
+    shutil.rmtree(next(tmp_path.glob("particles-*")))
+    with pytest.raises(ValueError, match="removed or replaced"):
+        _ = Lightcone.open(tmp_path).particles
+
+
+@given(st.floats(0.5, 12), st.integers(0, 2**31))
+def test_a_cone_without_a_whole_pixel_says_so(opening, seed):
+    cone = Lightcone(0.01, nside=16, shells=1, opening=opening, direction=np.random.default_rng(seed).normal(size=3))
+    with warnings.catch_warnings(record=True, action="always") as said:
+        small_run([0.9, 1.0], cone)
+    assert any("No pixel" in str(warning.message) for warning in said) == (not cone.mask.any())
+
+
+def test_edges_ends_and_curvature_that_differ_by_rounding_are_equal():
+    cone = Lightcone(0.03, nside=1, shells=np.float32(0.01) * np.arange(4) + 1e-9, z_min=-1e-17)
+    solver = small_solver(cosmology=Background(0.3, 1 - float(np.float32(0.3)) - 0.7))
+    solver.nbody(first_state(solver, 0.970874), [0.970874, 0.9999999], lightcone=cone)
+    assert (cone.redshifts[-1], cone.maps.sum()) == (0.03, pytest.approx(cone.repeats * 512, rel=0.02))

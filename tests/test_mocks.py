@@ -69,6 +69,7 @@ def test_a_suite_is_its_single_runs_with_their_mean_and_scatter(tmp_path, capsys
     assert "--resume" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:going on without")
 def test_a_failed_run_loses_no_other_and_resuming_skips_the_finished(tmp_path, capsys):
     (tmp_path / "output").mkdir()
     (tmp_path / "output/seed-0001").touch()  # in the way of its folder
@@ -96,6 +97,7 @@ def test_groups_of_ranks_share_a_suite_and_stop_on_sigterm(tmp_path):
         np.testing.assert_allclose(ours, theirs, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:This light cone holds the box")
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_killed_run_resumes_to_the_same_lightcone_and_outputs(tmp_path, capsys, ranks):
     sections = {
@@ -146,6 +148,7 @@ def test_mistakes_are_named_before_any_work(tmp_path, capsys, sections, message)
     assert not (tmp_path / "output").exists()
 
 
+@pytest.mark.filterwarnings("ignore:This light cone holds the box|The output at z = .* comes after")
 def test_a_run_that_this_release_stopped_still_resumes_and_its_products_open(tmp_path, capsys):
     run = shutil.copytree(ROOT / "tests/begun_by_0.2.0", tmp_path / "run")
     whole = shutil.copytree(run, tmp_path / "whole", ignore=shutil.ignore_patterns("output"))

@@ -1,10 +1,13 @@
 import json
+import pickle
 from dataclasses import asdict
 
 import numpy as np
 import pytest
 from configs import command, write_config
-from helpers import LCDM, first_state, power
+from helpers import LCDM, ROOT, first_state, power
+from hypothesis import given
+from hypothesis import strategies as st
 from pmesh.pm import ParticleMesh
 
 from fastpm_ext import ForceOptions, Solver, analysis, read_snapshot
@@ -32,7 +35,8 @@ def test_settings_follow_the_resolution_and_yield_to_what_is_given():
     own = from_preset("halos", B=3, softening=0.3, stepper="rk3")
     assert (own.B, own.force.softening, own.force.substeps, own.stepper.name) == (3, 0.3, 1, "rk3")
     assert from_preset("halos", force=ForceOptions("pcs")).force == ForceOptions("pcs")
-    stages = usual.make_stages(0.1, 1.0, 5, outputs=[0.5])
+    with pytest.warns(UserWarning, match="comes after 3 steps"):
+        stages = usual.make_stages(0.1, 1.0, 5, outputs=[0.5])
     assert (len(stages), 0.5 in stages) == (6, True)
     with pytest.raises(ValueError, match="Did you mean 'halos'"):
         from_preset("halo")
@@ -90,3 +94,67 @@ def test_compare_with_nbody_shows_the_error_that_more_steps_cannot_cure(tmp_path
         errors.append(float(said.splitlines()[-2].split("|")[-2].strip(" %")))
     assert "against the preset nbody" in said
     assert errors[1] > 1 > 3 * errors[0]
+
+
+@given(st.sampled_from(["fast", "halos", "nbody"]), st.lists(st.floats(0.05, 0.99), max_size=30))
+def test_outputs_add_stages_and_lengthen_no_step(name, outputs):
+    solver = from_preset(name)
+    stages, variable = solver.make_stages(0.04, 1.0, outputs=outputs), LCDM.D if name == "fast" else lambda a: a**0.7
+    for a in (*outputs, 1.0):
+        assert np.isclose(stages, a, rtol=1e-5).any()
+        alone = np.diff(variable(solver.make_stages(0.04, 1.0 if name == "fast" else a)))
+        assert np.diff(variable(stages[stages <= a * (1 + 1e-5)])).max() <= 1.1001 * max(alone.max(), 0.02)
+
+
+def test_an_output_on_the_way_has_the_halos_of_a_run_that_ends_there(reference):
+    solver, seen = Solver.from_preset(reference.mesh(), reference.background, "halos"), []
+    a = 0.50079655
+    stages = solver.make_stages(0.04, 1.0, outputs=np.linspace(a, 1, 13))
+    solver.nbody(reference.start(), stages[stages <= a], outputs=[a], on_output=seen.append)
+    assert (np.abs(reference.spectra(seen[0], "z1")[0] - 1) < [0.005, 0.01, 0.02, 0.05]).all()
+    assert reference.halos(seen[0], "z1")[0] == pytest.approx(1, abs=0.05)
+
+
+def test_fast_keeps_the_lattice_out_of_an_early_output():
+    with pytest.warns(UserWarning, match="and the outputs"):
+        from_preset("fast", 4.0, a_start=0.01).make_stages(0.01, 1.0, outputs=[0.1])
+    solver, seen = from_preset("fast", 4.0, 24, a_start=0.01, outputs=[0.1]), []
+    linear = solver.linear(solver.whitenoise(1, unitary=True), power)
+    stages = solver.make_stages(0.01, 1.0, outputs=[0.1])
+    solver.nbody(solver.lpt(linear, None, 0.01, spectral=True), stages, outputs=[0.1], on_output=seen.append)
+    k, _, T = analysis.compare(seen[0], solver.lpt(linear, None, 0.1, 4))
+    assert np.abs(T[k <= np.pi / 8] ** 2 - 1).max() < 0.04  # it is 9% without interlacing
+
+
+@pytest.mark.parametrize(
+    ("name", "a_start", "start", "run", "message"),
+    [
+        ("nbody", 0.04, {"Q": np.random.default_rng(1).uniform(0, 16, (100, 3))}, {}, "are 3.45 apart"),
+        ("fast", 0.25, {}, {}, "Start earlier, or from a higher order"),
+        ("fast", 0.04, {"order": 1}, {}, "Use order 2"),
+        ("halos", 0.005, {}, {}, "grows too slowly"),
+        ("halos", 0.04, {}, {"outputs": [0.25], "on_output": id}, "comes after 4 steps"),
+    ],
+)
+def test_a_preset_says_when_it_cannot_keep_its_accuracy(name, a_start, start, run, message):
+    solver = from_preset(name, a_start=a_start)
+    state, stages = first_state(solver, a_start, **start), solver.make_stages(a_start, 1.0)
+    with pytest.warns(UserWarning, match=message) as said:
+        solver.nbody(state, stages, **run)
+    assert len(said) == 1
+
+
+def test_a_sheet_is_doubted_once_the_run_goes_on_to_form_halos():
+    solver = from_preset("fast", a_start=0.01, a_end=0.03)
+    state = solver.nbody(first_state(solver, 0.01), solver.make_stages(0.01, 0.03))
+    with pytest.warns(UserWarning, match="these force options"):
+        solver.nbody(state, [0.03, 1.0])
+
+
+def test_a_state_and_its_preset_solver_that_the_second_release_pickled_go_on():
+    with open(ROOT / "tests/begun_by_0.2.0_suite/state.pickle", "rb") as file:
+        state = pickle.load(file)
+    solver = from_preset("halos", side=6)
+    fresh = solver.nbody(first_state(solver, 0.04), solver.make_stages(0.04, 1.0))
+    state.solver.nbody(state, state.solver.make_stages(0.04, 1.0))
+    np.testing.assert_allclose(state.S, fresh.S, atol=0.01)

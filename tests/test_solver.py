@@ -5,7 +5,20 @@ from helpers import LCDM, first_state, power, relative_error, small_solver
 from pmesh.pm import ParticleMesh
 
 import fastpm_ext
-from fastpm_ext import Solver, StateVector, evolve, get_stepper, integrate, leapfrog, stepper_names
+from fastpm_ext import (
+    ForceOptions,
+    Solver,
+    StateVector,
+    Stepper,
+    analysis,
+    evolve,
+    find_halos,
+    get_stepper,
+    integrate,
+    leapfrog,
+    stepper_names,
+)
+from fastpm_ext.steppers import Drift, Force, Kick
 
 STAGES = [0.1, 0.2, 0.35, 0.5]
 every_stepper = pytest.mark.parametrize("name", stepper_names())
@@ -23,6 +36,7 @@ def theirs(planck):
     return fastpm.core.Solver(small_solver().pm, planck, B=2)
 
 
+@pytest.mark.filterwarnings("ignore:The window 'lanczos2'")
 @pytest.mark.parametrize(
     ("Nmesh", "B", "window", "dtype", "shift", "order"),
     [
@@ -91,6 +105,7 @@ def test_solver_evolve_and_integrate_agree(name, planck, theirs):
     assert foreign.a["S"] == 0.1
 
 
+@pytest.mark.filterwarnings("ignore:This monitor measures")
 @every_stepper
 @pytest.mark.parametrize("whose", ["ours", "fastpm's"])
 def test_a_fastpm_monitor_sees_each_stage_once_with_a_true_force(name, whose, planck, theirs):
@@ -256,3 +271,61 @@ def test_the_catalog_source_gives_fastpms_columns_and_takes_a_stepper(planck):
 def test_every_public_name_loads():
     for name in fastpm_ext.__all__:
         assert getattr(fastpm_ext, name)
+
+
+@pytest.mark.parametrize("assigned", [False, True])
+@pytest.mark.parametrize(("stepper", "substeps"), [("fastpm-kdk", 3), ("bullfrog", 3), ("symplectic4", 3), ("rk3", 1)])
+def test_a_force_that_a_monitor_adds_gives_its_impulse(stepper, substeps, assigned):
+    def push(action, ai, ac, af, state, event):
+        if action == "F" and assigned:
+            state.F = np.broadcast_to([1.0, 0, 0], state.S.shape)
+        elif action == "F":
+            state.F[:, 0] += 1.0
+
+    solver = small_solver(box=16.0, stepper=stepper, force=ForceOptions(softening=0.5, substeps=substeps))
+    state = solver.nbody(first_state(solver, 0.3), np.linspace(0.3, 0.4, 5), push)
+    np.testing.assert_allclose(state.P.mean(axis=0), [LCDM.kick_integral(0.3, 0.4), 0, 0], atol=5e-4)
+
+
+def test_a_steppers_own_pair_kicks_are_those_of_substeps():
+    def leapfrog_with_pairs(step):
+        half, impulse = step.duration / 2, step.background.kick_integral(step.a0, step.a1)
+        middle = step.a_at(0.5)
+        return [Drift(middle, half), Force(mesh_only=True), Kick(step.a1, impulse), Drift(step.a1, half, (), impulse)]
+
+    solver = small_solver(box=16.0, force=ForceOptions(softening=0.5))
+    steppers = (Stepper("apart", leapfrog_with_pairs), "symplectic2")
+    apart, whole = (solver.nbody(first_state(solver), [0.1, 0.15, 0.2], stepper=stepper) for stepper in steppers)
+    assert relative_error(apart.P, whole.P) < 1e-12
+    with pytest.raises(ValueError, match="with a softening"):
+        small_solver(box=16.0).nbody(first_state(solver), [0.1, 0.2], stepper=steppers[0])
+
+
+def test_a_state_that_an_error_left_within_a_pass_is_refused_everywhere(tmp_path):
+    solver = small_solver(stepper="fastpm-kdk")
+    state, accelerate = first_state(solver), solver.gravity.accelerate
+
+    def fail_once_moved(*arguments):
+        accelerate(*arguments)
+        raise KeyboardInterrupt
+
+    solver.gravity.accelerate = fail_once_moved
+    with pytest.raises(KeyboardInterrupt):
+        solver.nbody(state, [0.1, 0.5, 1.0])
+    del solver.gravity.accelerate
+    assert state.a["S"] == state.a["P"] == 0.1
+    uses = (
+        lambda s: solver.nbody(s, [0.1, 1.0]),
+        lambda s: s.save(tmp_path / "s"),
+        analysis.power_spectrum,
+        find_halos,
+    )
+    for use in uses:
+        with pytest.raises(ValueError, match="interrupted this state"):
+            use(state.copy())
+
+
+def test_the_particles_of_one_species_carry_all_the_mass_once_they_are_evolved():
+    state, each = first_state(solver := small_solver()), 0.3175 * 27.7536627 * 4.0**3
+    state.header["ParticleMass"] = 0.84 * each
+    assert solver.nbody(state, [0.1, 0.2]).to_catalog().attrs["ParticleMass"] == pytest.approx(each)

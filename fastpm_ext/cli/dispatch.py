@@ -28,6 +28,8 @@ def dispatch(arguments: Namespace) -> int:
 
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
+        if not sys.warnoptions:  # they are the command's output, whatever the script that calls it has filtered
+            warnings.simplefilter("always", UserWarning)
         try:
             if "alone" in arguments and not (arguments.alone or getattr(arguments, "dry_run", False)):
                 _require_connected_tasks()

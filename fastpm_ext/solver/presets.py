@@ -102,7 +102,7 @@ def choose(preset: Preset, given: Given) -> Settings:
     doubts = (
         _doubt_of_mesh(preset, force, given.B),
         _doubt_of_start(preset, force),
-        _doubt_of_outputs_between(preset, force, stages),
+        _doubt_of_outputs(preset, force, stages),
     )
     return Settings(preset, given.B, given.stepper, force, spacing, stages, tuple(filter(None, doubts)))
 
@@ -205,13 +205,15 @@ def _doubt_of_start(preset: Preset, force: ForceOptions) -> str | None:
     return None
 
 
-def _doubt_of_outputs_between(preset: Preset, force: ForceOptions, stages: np.ndarray) -> str | None:
-    for a in sorted(preset.between) if preset.name in _WITH_PAIRS else ():
+def _doubt_of_outputs(preset: Preset, force: ForceOptions, stages: np.ndarray) -> str | None:
+    """Steps or stages that the user has given may suit the end, and still starve an output on the way."""
+    on_the_way = (a for a in (*preset.outputs, *preset.between) if not not_after(preset.a_end, a))
+    for a in sorted(on_the_way) if preset.name in _WITH_PAIRS else ():
         due, taken = _steps_until(preset, force, a), np.searchsorted(stages, a)
         if preset.clustering(a) > MANY_HALOS and not not_after(a, preset.a_start) and taken < due / 2:
             return (
                 f"The output at z = {1 / a - 1:.3g} comes after {taken} steps, where the preset {preset.name!r} needs "
-                f"{due} for its halos. Make it a stage: give it to make_stages, or to output.redshifts without "
-                "output.interpolate."
+                f"{due} for its halos. Leave the steps to the preset, with that time among the outputs of make_stages, "
+                "or in output.redshifts without output.interpolate."
             )
     return None

@@ -1,0 +1,191 @@
+"""Every pair of features, with what it must give. A new feature adds a row, and its lines in `config_of` or `script`.
+
+"=" is the result of a plain script: one rank, no stop, no monitor, and a run of its own for each product.
+A letter is a refusal before any work, whose words are in REFUSALS.
+"""
+
+import sys
+import warnings
+from functools import cache
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from configs import command, write_config
+from helpers import LCDM, launch, power
+from interruptions import after_step, sigterm
+from mpi4py import MPI
+from pmesh.pm import ParticleMesh
+from test_lightcone import columns
+
+from fastpm_ext import ForceOptions, Lightcone, Plan, Solver, find_halos, read_power, read_snapshot
+
+TABLE = """
+          preset plan substeps monitor file between halos cone suite resume
+plan      =
+substeps  =      =
+monitor   =      =    =
+file      =      =    =        =
+between   =      =    =        =       =
+halos     =      =    =        =       =    =
+cone      =      =    =        =       =    =       =
+suite     =      =    =        m       s    =       =     =
+resume    =      =    =        =       =    =       =     =    =
+ranks     =      =    =        =       =    =       =     =    =     =
+"""
+REFUSALS = {"m": "Unknown key in [output]: 'monitor'", "s": "initial.seeds has no effect with initial.file"}
+HEADING, *ROWS = (line.split() for line in TABLE.strip().splitlines())
+PAIRS = {(row[0], other): cell for row in ROWS for other, cell in zip(HEADING, row[1:], strict=False)}
+
+SIDE, SIZE, SEED, A_START, Z_BETWEEN = 10, 20.0, 5, 0.04, 0.3
+PLAN = Plan([A_START, 0.2, 0.5, 0.8, 0.995, 1.0], [0.02, -0.03, 0.01, 0.0, 0.0])
+GROUPS = {"linking_length": 0.45, "min_particles": 5}
+CONE = {"z_max": 0.009, "observer": [1, 2, 3], "nside": 2, "shells": 2}
+DYNAMICS, PRODUCTS = {"preset", "plan", "substeps", "file"}, ("between", "halos", "cone")
+
+pytestmark = pytest.mark.filterwarnings("ignore:This light cone holds the box|This run ends at|softening = ")
+
+
+def config_of(features, folder):
+    """With the files that it names."""
+    initial = {"redshift": 1 / A_START - 1} | ({"seeds": [SEED - 1, SEED]} if "suite" in features else {"seed": SEED})
+    output = {"redshifts": [0], "format": "hdf5", "halos": "halos" in features, "checkpoint_minutes": 0} | GROUPS
+    sections = {"box": {"size": SIZE, "particles": SIDE, "precision": "float64"}, "initial": initial, "output": output}
+    sections["time"] = {"steps": None if features & {"preset", "plan"} else 6}
+    if "plan" in features:
+        sections["time"]["stepper"] = "plan.json"
+    if "substeps" in features:
+        sections["force"] = {"softening": 0.5, "substeps": 3}
+    if "file" in features:
+        initial |= {"file": "start.hdf5", "power": None, "redshift": None, "seed": None}
+    if "between" in features:
+        output |= {"redshifts": [Z_BETWEEN, 0], "interpolate": True}
+    if "cone" in features:
+        sections["lightcone"] = CONE | {"halos": "halos" in features}
+    if "monitor" in features:
+        output["monitor"] = True
+    config = write_config(folder, "halos" if "preset" in features else None, **sections)
+    PLAN.save(folder / "plan.json", comm=MPI.COMM_SELF)
+    solver = Solver(ParticleMesh([SIDE] * 3, SIZE, MPI.COMM_SELF, dtype="f8"), LCDM)
+    solver.lpt(solver.linear(solver.whitenoise(9), power), None, A_START).save(folder / "start.hdf5")
+    return config
+
+
+def script(features, home, folder, comm):
+    """Writes the files that the config would."""
+    pm, arguments = ParticleMesh([SIDE] * 3, SIZE, comm, dtype="f8"), {"B": 2, "stepper": "bullfrog"}
+    arguments |= {"stepper": PLAN} if "plan" in features else {}
+    arguments |= {"force": ForceOptions(softening=0.5, substeps=3)} if "substeps" in features else {}
+    solver = (
+        Solver.from_preset(pm, LCDM, "halos", **arguments) if "preset" in features else Solver(pm, LCDM, **arguments)
+    )
+    stages = PLAN.stages if "plan" in features else solver.make_stages(A_START, 1, None if "preset" in features else 6)
+    if "file" in features:
+        state = read_snapshot(home / "start.hdf5", comm=comm)
+    else:
+        linear = solver.linear(solver.whitenoise(SEED), read_power(home / "power.txt"))
+        state = solver.lpt(linear, None, A_START, spectral=True)
+
+    def write(snapshot):
+        z = f"{1 / snapshot.a['S'] - 1:.3g}"
+        snapshot.save(folder / f"snapshot-z{z}.hdf5")
+        if "halos" in features:
+            find_halos(snapshot, **GROUPS).save(folder / f"halos-z{z}.hdf5")
+
+    def monitor(action, ai, ac, af, state, event):
+        if state.comm.rank == 0:  # reading computes a force where the scheme has none, and must change nothing
+            assert np.isfinite(state.F).all()
+
+    cone = None
+    if "cone" in features:
+        cone = Lightcone(**CONE, **GROUPS, halos="halos" in features, folder=folder / "lightcone")
+    outputs = [1 / (1 + Z_BETWEEN)] * ("between" in features) + [1.0]
+    for part in (stages[:-1], stages[-2:]) if "resume" in features else [stages]:
+        within = [a for a in outputs if part[0] < a <= part[-1]]
+        watcher = monitor if "monitor" in features else None
+        state = solver.nbody(state.copy(), part, watcher, outputs=within, on_output=write, lightcone=cone)
+
+
+def run_together(features, home):
+    """Collective. Monitors are for scripts, where a split run stands for resuming."""
+    world = MPI.COMM_WORLD
+    config = world.bcast(config_of(features, home) if world.rank == 0 else None)
+    if "monitor" in features and "suite" not in features:
+        return script(features, home, home / "output", world) or 0
+    if "resume" in features:
+        with after_step(3, sigterm):
+            assert command("run", config) == 143
+    return command("run", config, *["--resume"] * ("resume" in features))
+
+
+def results_in(folder):
+    found = {}
+    for path in folder.glob("snapshot-*"):
+        state = read_snapshot(path, comm=MPI.COMM_SELF)
+        found[path.name] = [np.hstack([state.X, state.V / 100])[np.argsort(state.ID)]]
+    for path in folder.glob("halos-*"):
+        with h5py.File(path) as file:
+            found[path.name] = [
+                file[name][...] / (1e12 if name == "Mass" else 1) for name in ("ID", "Mass", "Position")
+            ]
+    if (folder / "lightcone").exists():
+        cone = Lightcone.open(folder / "lightcone", MPI.COMM_SELF)
+        found["cone"] = [cone.maps, *columns(cone.particles, ("Position", "ID", "Aemit"))]
+        found |= {"cone's halos": columns(cone.halos, ("Position", "Length"))} if cone.products.halos else {}
+    return found
+
+
+@pytest.fixture(scope="module")
+def plain(tmp_path_factory):
+    @cache
+    def results(features):
+        home = tmp_path_factory.mktemp("plain")
+        config_of(features, home)
+        script(features, home, home / "output", MPI.COMM_SELF)
+        return results_in(home / "output")
+
+    def of_each_product(features):
+        """Halos are found in the other products, so they go with each."""
+        alone = [features & {*DYNAMICS, "halos", product} for product in PRODUCTS if product in features]
+        return {n: v for part in alone or [features & DYNAMICS] for n, v in results(frozenset(part)).items()}
+
+    return of_each_product
+
+
+def check(features, home, plain):
+    found, expected = results_in(home / "output" / (f"seed-{SEED:04d}" * ("suite" in features))), plain(features)
+    assert sorted(found) == sorted(expected)
+    for name, arrays in expected.items():
+        assert all(map(len, arrays)), name
+        for ours, theirs in zip(found[name], arrays, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-6, err_msg=f"{name} of {features}")
+
+
+def test_the_table_has_every_pair():
+    names = {*HEADING, ROWS[-1][0]}
+    assert {frozenset(pair) for pair in PAIRS} == {frozenset((a, b)) for a in names for b in names if a != b}
+
+
+@pytest.mark.parametrize("pair", [pair for pair in PAIRS if "ranks" not in pair], ids="-".join)
+def test_a_pair_gives_the_plain_result_or_is_refused(pair, tmp_path, plain, capsys):
+    status = run_together(set(pair), tmp_path)
+    if PAIRS[pair] == "=":
+        assert status == 0
+        check(set(pair), tmp_path, plain)
+    else:
+        assert (status, (tmp_path / "output").exists()) == (1, False)
+        assert REFUSALS[PAIRS[pair]] in capsys.readouterr().err
+
+
+def test_each_feature_gives_the_plain_result_on_three_ranks(tmp_path, plain):
+    others = [other for (feature, other), cell in PAIRS.items() if feature == "ranks" and cell == "="]
+    launch(__file__, tmp_path, *others, ranks=3)
+    for other in others:
+        check({other}, tmp_path / other, plain)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for feature in sys.argv[2:]:
+        assert run_together({feature}, Path(sys.argv[1], feature)) == 0
