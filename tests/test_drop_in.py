@@ -81,7 +81,6 @@ CONFIG = "nc = 8\nboxsize = 64.0\nshift = 0.5\naout = [0.5, 1.0]\nstages = autos
 
 
 @pytest.mark.filterwarnings("ignore:.*EHPower is deprecated:FutureWarning")
-@pytest.mark.filterwarnings("ignore:unclosed file .*theirs/config.py:ResourceWarning")
 def test_main_writes_fastpms_files_and_with_any_stepper_measures_at_the_stages(tmp_path):
     folders = [tmp_path / name for name in ("ours", "theirs", "bullfrog")]
     ours, theirs = both("main")

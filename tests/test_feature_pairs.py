@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 import pytest
 from configs import command, write_config
-from helpers import LCDM, launch, power
+from helpers import LCDM, first_state, launch, power
 from interruptions import after_step, sigterm
 from mpi4py import MPI
 from pmesh.pm import ParticleMesh
@@ -30,11 +30,11 @@ file      =      =    =        =
 between   =      =    =        =       =
 halos     =      =    =        =       =    =
 cone      =      =    =        =       =    =       =
-suite     =      =    =        m       s    =       =     =
+suite     =      =    =        =       s    =       =     =
 resume    =      =    =        =       =    =       =     =    =
 ranks     =      =    =        =       =    =       =     =    =     =
 """
-REFUSALS = {"m": "Unknown key in [output]: 'monitor'", "s": "initial.seeds has no effect with initial.file"}
+REFUSALS = {"s": "initial.seeds has no effect with initial.file"}
 HEADING, *ROWS = (line.split() for line in TABLE.strip().splitlines())
 PAIRS = {(row[0], other): cell for row in ROWS for other, cell in zip(HEADING, row[1:], strict=False)}
 
@@ -63,12 +63,10 @@ def config_of(features, folder):
         output |= {"redshifts": [Z_BETWEEN, 0], "interpolate": True}
     if "cone" in features:
         sections["lightcone"] = CONE | {"halos": "halos" in features}
-    if "monitor" in features:
-        output["monitor"] = True
     config = write_config(folder, "halos" if "preset" in features else None, **sections)
     PLAN.save(folder / "plan.json", comm=MPI.COMM_SELF)
     solver = Solver(ParticleMesh([SIDE] * 3, SIZE, MPI.COMM_SELF, dtype="f8"), LCDM)
-    solver.lpt(solver.linear(solver.whitenoise(9), power), None, A_START).save(folder / "start.hdf5")
+    solver.lpt(solver.linear(solver.whitenoise(9), power), None, A_START, spectral=True).save(folder / "start.hdf5")
     return config
 
 
@@ -94,9 +92,14 @@ def script(features, home, folder, comm):
             find_halos(snapshot, **GROUPS).save(folder / f"halos-z{z}.hdf5")
 
     def monitor(action, ai, ac, af, state, event):
-        if state.comm.rank == 0:  # reading computes a force where the scheme has none, and must change nothing
+        if action == "F":
+            state.F = state.F / 2
+            state.F *= 2
+        elif state.comm.rank == 0:  # this computes a force where the scheme has none, and must change nothing
             assert np.isfinite(state.F).all()
 
+    if "suite" in features:
+        solver.nbody(first_state(solver, A_START, SEED - 1), stages, monitor)
     cone = None
     if "cone" in features:
         cone = Lightcone(**CONE, **GROUPS, halos="halos" in features, folder=folder / "lightcone")
@@ -107,12 +110,17 @@ def script(features, home, folder, comm):
         state = solver.nbody(state.copy(), part, watcher, outputs=within, on_output=write, lightcone=cone)
 
 
+def folder_of(features, home):
+    return home / "output" / (f"seed-{SEED:04d}" * ("suite" in features))
+
+
 def run_together(features, home):
-    """Collective. Monitors are for scripts, where a split run stands for resuming."""
+    """Collective. Monitors are for scripts, where a split run stands for resuming, and a loop for a suite."""
     world = MPI.COMM_WORLD
     config = world.bcast(config_of(features, home) if world.rank == 0 else None)
-    if "monitor" in features and "suite" not in features:
-        return script(features, home, home / "output", world) or 0
+    if "monitor" in features:
+        script(features, home, folder_of(features, home), world)
+        return 0
     if "resume" in features:
         with after_step(3, sigterm):
             assert command("run", config) == 143
@@ -154,7 +162,7 @@ def plain(tmp_path_factory):
 
 
 def check(features, home, plain):
-    found, expected = results_in(home / "output" / (f"seed-{SEED:04d}" * ("suite" in features))), plain(features)
+    found, expected = results_in(folder_of(features, home)), plain(features)
     assert sorted(found) == sorted(expected)
     for name, arrays in expected.items():
         assert all(map(len, arrays)), name

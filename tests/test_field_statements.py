@@ -133,9 +133,12 @@ def test_what_is_not_noise_is_refused_but_fields_and_arrays_keep_their_conventio
         np.save(tmp_path / "array", values)
         with pytest.raises(ValueError, match="white noise has 1"):
             open_field(tmp_path / "array.npy", "noise").read(SOLVER.pm)
+        lab.ArrayMesh(values, SIZE).save(str(tmp_path / "mesh"))
         with pytest.raises(ValueError, match="white noise has 1"):
-            SOLVER.linear(lab.ArrayMesh(values, SIZE), power)
-    assert relative_error(SOLVER.linear(2 * cells, power).value, 2 * LINEAR.value) < 1e-12
+            SOLVER.linear(lab.BigFileMesh(str(tmp_path / "mesh"), "Field"), power)
+    for doubled in (2 * cells, lab.ArrayMesh(2 * cells, SIZE)):
+        with pytest.warns(UserWarning, match="white noise has 1"):
+            assert relative_error(SOLVER.linear(doubled, power).value, 2 * LINEAR.value) < 1e-12
     with pytest.warns(UserWarning, match="unit variance a cell"):
         faint = SOLVER.linear(SOLVER.pm.create("real", value=cells), power)
     assert relative_error(faint.value, LINEAR.value / SIDE**1.5) < 1e-12

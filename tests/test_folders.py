@@ -110,7 +110,7 @@ def test_a_resumed_run_writes_the_very_files_of_an_unbroken_one(tmp_path, form, 
     output |= {"multipoles": [0, 2], "density": True, "interpolate": True} | form
     initial = {"fixed": True, "paired": True} if start == "seed" else NO_SEED | {"file": "../ics.hdf5"}
     output |= {"noise": True, "linear": True} if start == "seed" else {}
-    first_state(small_solver()).save(tmp_path / "ics.hdf5")
+    first_state(small_solver(), spectral=True).save(tmp_path / "ics.hdf5")
     sections = {"time": {"steps": None, "stages": [0.1, 0.4, 0.993, 0.997, 1]}, "initial": initial, "output": output}
     sections["lightcone"] = {"z_max": 0.01, "z_min": 0.002, "nside": 1, "halos": True}
     whole, cut = (small(tmp_path / name, "halos", **sections) for name in ("whole", "my résumé [1]"))
@@ -193,3 +193,40 @@ def test_times_that_differ_by_a_headers_rounding_are_one(tmp_path):
     stages = read_snapshot(tmp_path / "output/snapshot-z1").header["stages"]
     assert stages == pytest.approx([1 / 51, 0.5, 1], rel=1e-5)
     assert len(list(tmp_path.glob("output/snapshot-*"))) == 4
+
+
+def test_resuming_remakes_a_finished_cone_that_has_lost_a_file(tmp_path):
+    assert command("run", config := small(tmp_path, lightcone={"z_max": 0.01, "nside": 1, "shells": 2})) == 0
+    whole = contents(tmp_path / "output")
+    (tmp_path / "output/lightcone/shell-0001.fits").unlink()
+    assert command("run", config, "--resume") == 0
+    assert contents(tmp_path / "output") == whole
+
+
+def test_resuming_accepts_the_same_config_in_other_words(tmp_path):
+    stop(small(tmp_path))
+    assert command("run", small(tmp_path, cosmology={"Omega_m": 0.3175}, output={"redshifts": [0, 1]}), "--resume") == 0
+
+
+@pytest.mark.filterwarnings("ignore:.* was made with")
+@pytest.mark.parametrize("start", ["file", "linear"])
+def test_a_start_that_we_wrote_brings_its_radiation(tmp_path, capsys, start):
+    output = {"redshifts": [9, 0], "linear": True}
+    assert command("run", small(tmp_path, cosmology={"radiation": True, "m_nu": [0.1]}, output=output)) == 0
+    initial = NO_SEED | {"file": "../output/snapshot-z9"} if start == "file" else {"linear": "../output/linear"}
+    assert command("run", small(tmp_path / "b", initial=initial | {"power": None}, output={"redshifts": [0]})) == 0
+    ours, theirs = (read_snapshot(folder / "output/snapshot-z0") for folder in (tmp_path / "b", tmp_path))
+    np.testing.assert_allclose(ours.V, theirs.V, atol=0.1)
+    assert "was made with" not in capsys.readouterr().err
+    assert command("run", small(tmp_path / "c", initial=initial | {"power": None}, cosmology={"radiation": False})) == 0
+    assert ("was made with Ω_r" if start == "file" else "was made with radiation") in capsys.readouterr().err
+
+
+def test_a_run_that_the_second_release_began_reads_its_field_as_then_and_keeps_its_outputs(tmp_path):
+    """That release knew neither the time nor the cosmology in the record beside a NumPy file."""
+    folder = shutil.copytree(ROOT / "tests/begun_by_0.2.0_field", tmp_path / "run")
+    early = (folder / "output/power-z1.txt").stat().st_mtime_ns
+    stop(folder / "config.toml", 0, "--resume")
+    assert command("run", folder / "config.toml", "--resume") == 0
+    assert (folder / "output/power-z1.txt").stat().st_mtime_ns == early
+    np.testing.assert_allclose(*(np.loadtxt(folder / name) for name in ("output/power-z0.txt", "unbroken.txt")), 1e-4)

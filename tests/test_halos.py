@@ -1,3 +1,5 @@
+import pickle
+
 import h5py
 import numpy as np
 import pytest
@@ -143,3 +145,21 @@ def test_linear_multipoles_are_kaisers():
     for arguments, message in (({"poles": [1]}, "even"), ({"los": [0, 0]}, "three"), ({"kmax": 9}, "Nyquist")):
         with pytest.raises(ValueError, match=message):
             analysis.multipoles(state, **arguments)
+
+
+@pytest.mark.parametrize("name", ["halos", "halos.hdf5"])
+def test_columns_of_another_length_do_not_join_a_dataset(tmp_path, name):
+    halos = find_halos(first_state(small_solver(), 0.9), 0.9, 2)
+    halos.save(tmp_path / name, dataset="FOF")
+    with pytest.raises(ValueError, match=f"of {halos.csize} rows, where these have 1"):
+        halos[:1].save(tmp_path / name, ["Mass"], dataset="FOF", overwrite=True)
+    halos[:1].save(tmp_path / name, dataset="FOF", overwrite=True)
+    assert pickle.loads(b"cfastpm_ext.io.halo_catalog\nHalos\n.") is type(halos)  # as 0.2.0 named it
+
+
+def test_a_saved_snapshot_has_the_multipoles_of_its_state(tmp_path):
+    from nbodykit.lab import BigFileCatalog
+
+    (state := first_state(small_solver(), 0.9)).save(tmp_path / "snapshot")
+    saved = BigFileCatalog(str(tmp_path / "snapshot"), dataset="1", header="Header")
+    np.testing.assert_allclose(analysis.multipoles(saved).P[2], analysis.multipoles(state).P[2], rtol=1e-6)

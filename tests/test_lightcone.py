@@ -1,3 +1,4 @@
+import copy
 import shutil
 import warnings
 
@@ -321,3 +322,38 @@ def test_edges_ends_and_curvature_that_differ_by_rounding_are_equal():
     solver = small_solver(cosmology=Background(0.3, 1 - float(np.float32(0.3)) - 0.7))
     solver.nbody(first_state(solver, 0.970874), [0.970874, 0.9999999], lightcone=cone)
     assert (cone.redshifts[-1], cone.maps.sum()) == (0.03, pytest.approx(cone.repeats * 512, rel=0.02))
+
+
+def test_a_cone_knows_its_run_whatever_the_ids_and_the_order_of_its_particles():
+    solver, cones = small_solver(16, stepper="bullfrog"), [Lightcone(0.02, nside=1) for _ in range(2)]
+
+    def thin_and_reverse(state):
+        chosen = {0.5: slice(None, None, 2), 0.99: slice(None, None, -1)}.get(state.a["S"], slice(None))
+        state.Q, state.S, state.P, state.ID = (values[chosen] for values in (state.Q, state.S, state.P, state.ID))
+
+    def start(seed):
+        state = first_state(solver, seed=seed)
+        state.ID = 17 * 9 * state.ID + 1
+        return state
+
+    thin_and_reverse(state := solver.nbody(start(3), [0.1, 0.5]))
+    solver.nbody(state, [0.5, 0.9, 0.99, 0.995, 1.0], lightcone=cones[0])
+    stages = [0.1, 0.5, 0.9, 0.99, 0.995]
+    state = solver.nbody(start(3), stages, on_stage=thin_and_reverse, lightcone=cones[1])
+    faster = state.copy()
+    faster.P *= 2
+    for stranger in (faster, solver.nbody(start(4), stages, on_stage=thin_and_reverse)):
+        with pytest.raises(ValueError, match="new Lightcone"):
+            solver.nbody(stranger, [0.995, 1.0], lightcone=cones[1])
+    solver.nbody(state, [0.995, 1.0], lightcone=cones[1])
+    assert np.array_equal(cones[0].overdensities, cones[1].overdensities)
+
+
+def test_columns_given_to_a_cones_catalog_stay_until_it_grows():
+    state = small_run([0.9, 0.995], cone := Lightcone(0.02, nside=1))
+    with pytest.warns(UserWarning, match="has not reached"):
+        partial = cone.particles.csize
+    small_run([0.995, 1.0], cone, state=state)
+    assert np.array_equal(copy.deepcopy(cone).maps, cone.maps)
+    cone.particles["Weight"] = 2.0
+    assert cone.particles["Weight"].sum().compute() == 2 * cone.maps.sum() > 2 * partial

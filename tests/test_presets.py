@@ -1,6 +1,7 @@
 import json
 import pickle
 from dataclasses import asdict
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pmesh.pm import ParticleMesh
 
-from fastpm_ext import ForceOptions, Solver, analysis, read_snapshot
+from fastpm_ext import ForceOptions, Plan, Solver, analysis, read_snapshot
 
 
 def from_preset(name, spacing=2.0, side=8, **arguments):
@@ -155,6 +156,36 @@ def test_a_state_and_its_preset_solver_that_the_second_release_pickled_go_on():
     with open(ROOT / "tests/begun_by_0.2.0_suite/state.pickle", "rb") as file:
         state = pickle.load(file)
     solver = from_preset("halos", side=6)
-    fresh = solver.nbody(first_state(solver, 0.04), solver.make_stages(0.04, 1.0))
-    state.solver.nbody(state, state.solver.make_stages(0.04, 1.0))
+    fresh = first_state(solver, 0.04, spectral=False)
+    for start in (fresh, state):
+        with pytest.warns(UserWarning, match="fastpm's LPT smooths"):
+            start.solver.nbody(start, start.solver.make_stages(0.04, 1.0))
     np.testing.assert_allclose(state.S, fresh.S, atol=0.01)
+
+
+def test_a_presets_start_is_spectral():
+    solver = from_preset("nbody")
+    assert np.array_equal(first_state(solver).S, first_state(Solver(solver.pm, LCDM), spectral=True).S)
+
+
+def test_a_presets_own_stages_give_no_warning_step_by_step():
+    solver = from_preset("halos", outputs=[0.5])
+    state, stages = first_state(solver, 0.04), solver.make_stages(0.04, 1.0)
+    for step in pairwise(stages):
+        solver.nbody(state, step)
+    assert 0.5 in state.header["stages"]
+
+
+@pytest.mark.filterwarnings("ignore:This light cone holds the box")
+def test_a_light_cone_does_not_change_a_presets_force(tmp_path):
+    sections = {"initial": {"redshift": 49}, "time": {"steps": None}, "output": {"redshifts": [0]}}
+    cone = {"z_max": 2, "opening": 0.2, "particles": False, "halos": True}
+    for name, keys in (("plain", {}), ("cone", cone)):
+        assert command("run", write_config(tmp_path / name, "fast", lightcone=keys, **sections)) == 0
+    assert np.array_equal(*(read_snapshot(tmp_path / name / "output/snapshot-z0").X for name in ("plain", "cone")))
+
+
+def test_calibrate_takes_no_more_of_a_presets_steps_than_it_can_fit(tmp_path):
+    config, plan = write_config(tmp_path, "fast", time={"steps": None}), tmp_path / "plan.json"
+    assert command("calibrate", config, "--particles", 8, "--reference-steps", 4, "--output", plan) == 0
+    assert len(Plan.load(plan).offsets) == 2

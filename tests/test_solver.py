@@ -329,3 +329,24 @@ def test_the_particles_of_one_species_carry_all_the_mass_once_they_are_evolved()
     state, each = first_state(solver := small_solver()), 0.3175 * 27.7536627 * 4.0**3
     state.header["ParticleMass"] = 0.84 * each
     assert solver.nbody(state, [0.1, 0.2]).to_catalog().attrs["ParticleMass"] == pytest.approx(each)
+
+
+@pytest.mark.parametrize("chosen", [slice(None, None, -1), slice(None, None, 2)], ids=["reversed", "thinned"])
+@pytest.mark.parametrize(("stepper", "substeps"), [("fastpm-kdk", 1), ("fastpm-kdk", 3), ("bullfrog", 3), ("rk3", 1)])
+def test_particles_that_are_replaced_at_a_stage_go_on_as_in_a_new_run(stepper, substeps, chosen):
+    def replace(state):
+        if state.a["S"] == 0.35:
+            state.Q, state.S, state.P = state.Q[chosen], state.S[chosen], state.P[chosen]
+
+    solver = small_solver(box=16.0, stepper=stepper, force=ForceOptions(softening=0.8, substeps=substeps))
+    replace(split := solver.nbody(first_state(solver), STAGES[:3]))
+    whole = solver.nbody(first_state(solver), STAGES, on_stage=replace)
+    assert relative_error(whole.P, solver.nbody(split, STAGES[2:]).P) < 1e-12
+    with pytest.raises(ValueError, match="in on_stage"):
+        solver.nbody(first_state(solver), STAGES, lambda *call: replace(call[4]), outputs=[0.3], on_output=id)
+
+
+def test_a_mesh_that_cannot_be_had_is_refused():
+    for measure in (analysis.power_spectrum, analysis.multipoles):
+        with pytest.raises(MemoryError, match="A mesh of"):
+            measure(first_state(small_solver()), 10**5)

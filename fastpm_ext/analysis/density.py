@@ -8,10 +8,11 @@ from pmesh.pm import ComplexField, Field, ParticleMesh
 
 from ..gravity.force import Gravity
 from ..gravity.options import SUPPORTS, ForceOptions
+from ..parallel.memory import require_memory
 from ..parallel.threads import thread_count
 from ..space.shapes import Particles
 from ..support.checks import alike, whole
-from .tracers import Catalog, as_tracers, usual_sides
+from .tracers import Catalog, Tracers, as_tracers, usual_sides
 
 Source: TypeAlias = Particles | Catalog | Field
 MeshSize = int | Sequence[int] | np.ndarray | None
@@ -54,8 +55,15 @@ def density_modes(source: Source, Nmesh: MeshSize = None) -> ComplexField:
         return source if isinstance(source, ComplexField) else source.cast(type="complex")
     tracers = as_tracers(source)
     sides = mesh_sides(usual_sides(source, tracers) if Nmesh is None else Nmesh, len(tracers.BoxSize))
-    pm = ParticleMesh(sides, tracers.BoxSize, comm=tracers.comm, dtype=tracers.dtype)
+    pm = mesh_for(tracers, sides)
     return pm.create("complex", value=DensityMeter(pm, thread_count(pm.comm))(tracers))
+
+
+def mesh_for(tracers: Tracers, sides: np.ndarray) -> ParticleMesh:
+    """FFTW would end the process for one that cannot be had."""
+    comm = tracers.comm
+    require_memory(comm, sides.prod(dtype=float) * tracers.dtype.itemsize / comm.size, f"A mesh of {sides.tolist()}")
+    return ParticleMesh(sides, tracers.BoxSize, comm=comm, dtype=tracers.dtype)
 
 
 def mesh_sides(Nmesh: int | Sequence[int] | np.ndarray, ndim: int) -> np.ndarray:

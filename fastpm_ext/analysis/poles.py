@@ -13,7 +13,7 @@ from ..parallel.threads import thread_count
 from ..space.state import State, as_finite_floats
 from ..support.checks import ROUNDING, finite, one_of, positive, whole
 from ..time.background import Background
-from .density import DensityMeter, MeshSize, density_modes, mesh_sides
+from .density import DensityMeter, MeshSize, density_modes, mesh_for, mesh_sides
 from .shells import average_in_shells, default_edges
 from .tracers import Tracers, as_tracers, is_catalog, usual_sides
 
@@ -97,7 +97,7 @@ def _distorted_modes(tracers: Tracers, sides: np.ndarray, direction: np.ndarray,
         along, tracers.S = tracers.P @ (tracers.scale * direction).astype(tracers.dtype), tracers.S.copy()
         for axis in np.flatnonzero(direction):
             tracers.S[:, axis] += float(direction[axis]) * along
-    pm = ParticleMesh(sides, tracers.BoxSize, comm=tracers.comm, dtype=tracers.dtype)
+    pm = mesh_for(tracers, sides)
     return pm.create("complex", value=DensityMeter(pm, thread_count(pm.comm), window, meshes=2)(tracers))
 
 

@@ -48,12 +48,15 @@ def as_tracers(source: Any, offsets: bool = False) -> Tracers:
         return source
     if is_catalog(source):
         box = box_of(source)
-        if offsets and "VelocityOffset" not in source:
+        motion, scale = "VelocityOffset", float(offsets)
+        if offsets and motion not in source and "Velocity" in source and "RSDFactor" in source.attrs:  # a snapshot
+            motion, scale = "Velocity", float(np.ravel(source.attrs["RSDFactor"])[0])
+        if offsets and motion not in source:
             raise ValueError("Redshift space needs the column VelocityOffset, in Mpc/h. Add it, or pass rsd=False.")
-        _, columns = selected_rows(source, ["Position", "VelocityOffset"][: 1 + offsets])
+        _, columns = selected_rows(source, ["Position", motion][: 1 + offsets])
         with together(source.comm):
             X, *P = (as_particle_array(name, values, len(box)) for name, values in columns.items())
-        tracers = Tracers(X, np.zeros_like(X), P[0] if P else X, float(offsets), box, source.comm)
+        tracers = Tracers(X, np.zeros_like(X), P[0] if P else X, scale, box, source.comm)
     elif isinstance(source, Particles):
         home: Any = source if isinstance(source, State) else getattr(source, "pm", source)
         with together(home.comm):

@@ -56,7 +56,7 @@ def calibrate(
             raise ValueError("Give either steps or tolerance.")
         times = [*interior_outputs(outputs, positive("a_start", a_start), positive("a_end", a_end)), a_end]
         reference = make_stages(background, a_start, a_end, reference_steps, outputs=times)
-        most = min(_MOST_STEPS, reference_steps // 2)
+        most = most_steps(reference_steps)
         if steps is not None and not len(times) <= whole("steps", steps) <= most:
             raise ValueError(f"With these outputs and reference_steps, steps must be from {len(times)} to {most}.")
         tolerance = None if tolerance is None else positive("tolerance", tolerance)
@@ -96,6 +96,11 @@ def calibrate(
     counts = range(len(times), most + 1)
     guess = next((n for n in counts if max(worst(even_stages(n), "bullfrog")) <= 3 * tolerance), None)
     return _fewest_steps(plan_for, guess, counts, tolerance)
+
+
+def most_steps(reference_steps: int) -> int:
+    """That a plan can be fitted for."""
+    return min(_MOST_STEPS, reference_steps // 2)
 
 
 def _fewest_steps(plan_for: Callable[[int], Plan], guess: int | None, counts: range, tolerance: float) -> Plan:

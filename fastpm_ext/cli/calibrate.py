@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import replace
 from functools import partial
 
-from ..calibration.fit import REFERENCE_STEPS, calibrate
+from ..calibration.fit import REFERENCE_STEPS, calibrate, most_steps
 from ..parallel.mpi import Comm, on_root, together
 from .briefing import brief
 from .config import read_config
@@ -25,18 +25,20 @@ def main(arguments: Namespace, comm: Comm) -> None:
         run = describe(config, inputs)
     on_root(comm, lambda: claim_files(inputs.reads, [arguments.output], arguments.overwrite))
     brief(run, comm)
+    reference_steps = REFERENCE_STEPS if arguments.reference_steps is None else arguments.reference_steps
+    usual = config.time.steps or min(len(run.schedule.stages) - 1, most_steps(reference_steps))
     is_asked = arguments.steps is not None or arguments.tolerance is not None
     plan = calibrate(
         make_solver(run, comm),
         power_of(run),
         run.times.a_start,
         run.times.a_end,
-        arguments.steps if is_asked else len(run.schedule.stages) - 1,
+        arguments.steps if is_asked else usual,
         tolerance=arguments.tolerance,
         outputs=run.times.on_stages,
         k_max=arguments.k_max,
         particles=arguments.particles,
-        reference_steps=REFERENCE_STEPS if arguments.reference_steps is None else arguments.reference_steps,
+        reference_steps=reference_steps,
         initial=partial(start_from, run),
     )
     plan.save(arguments.output, overwrite=arguments.overwrite, comm=comm)

@@ -34,7 +34,7 @@ def check_config(config: Config) -> None:
     whole("initial.seed", min((initial.seed, *seeds)), minimum=0)
     if max((initial.seed, *seeds)) >= 2**32:
         raise ValueError("initial.seed must be below 2³².")
-    if len(set(seeds)) < len(seeds) or len(seeds) > MOST_SEEDS + 1 or (config.gives("initial.seeds") and not seeds):
+    if len(set(seeds)) < len(seeds) or len(seeds) > MOST_SEEDS or (config.gives("initial.seeds") and not seeds):
         raise ValueError(f"initial.seeds must name from one to {MOST_SEEDS:,} seeds, and none twice.")
     if config.time.steps is not None:
         whole("time.steps", config.time.steps, maximum=MOST_STEPS)

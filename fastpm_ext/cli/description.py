@@ -20,6 +20,7 @@ from ..lightcone.products import Forecast, Products
 from ..lightcone.request import Request
 from ..solver.evolution import schedule_for
 from ..solver.presets import Given, Preset, Settings, choose
+from ..solver.starts import lpt_of
 from ..steppers.schedule import Schedule
 from ..time.background import Background
 from ..time.stages import make_stages, not_after
@@ -59,7 +60,7 @@ class Begun:
     stages: np.ndarray | None = None
     steps: int | None = None
     time_spacing: str | float | None = None
-    ignores_field_cosmology: bool = False
+    reads_field_plainly: bool = False  # as 0.2.0 did, with only a time from its header
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def describe(config: Config, inputs: Inputs, begun: Begun | None = None) -> Run:
     box, file, linear = _box(config, inputs), inputs.file, inputs.field
     universe = Universe(config, file.header.get("cosmology", {}) if file else linear.cosmology if linear else {})
     model = universe.class_model(2 * np.pi * box.side / box.size)
-    background, doubts = _background(universe, model, begun or Begun())
+    background, doubts = _background(universe, model, begun.background if begun else None)
     times = timeline_of(config, inputs)
     settings = _settings(config, inputs, box, background, times, begun or Begun())
     schedule = schedule_for(settings.stepper, background, settings.stages, settings.force, box.spacing)
@@ -140,11 +141,12 @@ def _settings(
     time = config.time
     options = {key: value for key, value in asdict(config.force).items() if key != "B" and config.gives(f"force.{key}")}
     options |= {"softening": None} if options.get("softening") is False else {}
-    stages = fixed_stages(config, inputs.stepper, times) if begun.stages is None else begun.stages
+    stages = fixed_stages(config, inputs.stepper, times)
+    stages = begun.stages if stages is None else stages
     if config.preset:
         spacing = time.spacing if config.gives("time.spacing") else begun.time_spacing
         given = Given(config.force.B, inputs.stepper, begun.force, options, time.steps or begun.steps, spacing, stages)
-        settings = choose(_preset(config, box, background, times), given)
+        settings = choose(_preset(config, inputs, box, background, times), given)
     else:
         if stages is None:
             steps = time.steps or _DEFAULT_STEPS
@@ -153,9 +155,9 @@ def _settings(
     return replace(settings, force=settings.force.with_window("cic"))
 
 
-def _preset(config: Config, box: Cube, background: Background, times: Timeline) -> Preset:
+def _preset(config: Config, inputs: Inputs, box: Cube, background: Background, times: Timeline) -> Preset:
     initial, z_max = config.initial, config.lightcone.z_max
-    between = [*(times.outputs if times.interpolate else ()), *([1 / (1 + z_max)] if z_max and z_max > 0 else ())]
+    lpt = (initial.order, initial.spectral) if initial.method == "lpt" else (2, True)
     return Preset(
         str(config.preset),
         background,
@@ -164,8 +166,9 @@ def _preset(config: Config, box: Cube, background: Background, times: Timeline) 
         times.a_end,
         knows_lattice=not initial.file,
         outputs=times.on_stages,
-        between=tuple(between),
-        lpt_order=None if initial.file else initial.order if initial.method == "lpt" else 2,
+        between=tuple(times.outputs) if times.interpolate else (),
+        cone_start=1 / (1 + z_max) if z_max and z_max > 0 else None,
+        lpt=lpt_of(inputs.file.header) if inputs.file else lpt,
         nodes_per_particle=box.side**3 / box.count,
     )
 
@@ -178,12 +181,8 @@ def _box(config: Config, inputs: Inputs) -> Cube:
     return Cube(box.size, box.particles, box.particles**3)
 
 
-def _background(universe: Universe, model: ClassModel, begun: Begun) -> tuple[Background, tuple[str, ...]]:
+def _background(universe: Universe, model: ClassModel, then: Background | None) -> tuple[Background, tuple[str, ...]]:
     """An earlier release may have read an input's cosmology differently. One run must keep one cosmology."""
-    then = begun.background
-    if then is None and begun.ignores_field_cosmology:
-        blind = Universe(universe.config, {})
-        then = blind.background(blind.class_model(model.k_max))
     if then is None:
         return universe.background(model), tuple(universe.doubts_of_field())
     try:
@@ -228,7 +227,7 @@ def _check_start(run: Run, is_begun: bool) -> None:
             check_table(table, run.background)
     if run.uses_class:
         run.class_model.check()
-    if initial.method != "lpt" and cosmology.radiation:
+    if initial.method != "lpt" and run.background.Omega_r:
         raise ValueError('A start from a = 0 needs cosmology.radiation = false. Use initial.method = "lpt".')
     if initial.f_NL and table:
         if cosmology.A_s is None:

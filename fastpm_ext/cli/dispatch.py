@@ -38,6 +38,8 @@ def dispatch(arguments: Namespace) -> int:
             return _fail(failures, one_line(error), 1)
         except KeyboardInterrupt:
             return _fail(failures, "Interrupted.", 130)
+        finally:
+            failures.Free()  # MPI has only a few thousand, and a script may call this for every run
 
 
 def _require_connected_tasks() -> None:

@@ -28,7 +28,7 @@ from .record import (
     begun_with,
     check_same,
     fingerprints,
-    may_have_other_start,
+    is_of_first_release,
     read_record,
     record_of,
     write_record,
@@ -152,7 +152,7 @@ class Folder:
             if in_the_way[run.folder] or files.record.exists():
                 check_same(files.record, run, self._record_of(run))
                 is_under_way = files.missing() and not checkpoints_in(run.folder)
-                if is_under_way and may_have_other_start(read_record(files.record) or {}, run):
+                if is_under_way and is_of_first_release(read_record(files.record) or {}):
                     self._to_remove += in_the_way[run.folder]
 
     def _check_keeps_seeds(self, mean: Path) -> None:

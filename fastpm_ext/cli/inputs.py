@@ -7,7 +7,7 @@ import numpy as np
 
 from ..calibration.plan import Plan
 from ..io.description import Answers, Description, OpenQuestion, describe
-from ..io.field_reader import FieldFile, open_field
+from ..io.field_reader import FieldFile, open_field, open_plainly
 from ..io.power_table import PowerTable, read_power
 from ..parallel.mpi import Comm, on_root, together
 from ..steppers import Stepper, get_stepper
@@ -31,10 +31,11 @@ class Inputs:
     field: FieldFile | None
     stepper: Stepper
     reads: dict[str, list[Path]]
+    field_plainly: bool
 
 
-def read_inputs(config: Config, comm: Comm) -> Inputs:
-    """Collective."""
+def read_inputs(config: Config, comm: Comm, field_plainly: bool = False) -> Inputs:
+    """Collective. `field_plainly` is for a run that 0.2.0 began."""
     initial, reads = config.initial, {"the config": [config.source]}
     file = on_root(comm, lambda: _describe_file(config)) if initial.file else None
     with together(comm):
@@ -44,11 +45,12 @@ def read_inputs(config: Config, comm: Comm) -> Inputs:
         if initial.power:
             table, reads["initial.power"] = _read_table(config), [config.path(initial.power)]
         if name := initial.noise or initial.linear:
-            field = open_field(config.path(name), "noise" if initial.noise else "linear", initial.swap_xz)
+            kind = "noise" if initial.noise else "linear"
+            field = (open_plainly if field_plainly else open_field)(config.path(name), kind, initial.swap_xz)
             reads[f"initial.{field.kind}"] = [field.path, *field.files, *field.records]
         if isinstance(stepper, Plan):
             reads["time.stepper"] = [config.path(config.time.stepper)]
-    return Inputs(file, table, field, stepper, reads)
+    return Inputs(file, table, field, stepper, reads, field_plainly and field is not None)
 
 
 def find_stepper(config: Config, name: str) -> Stepper:

@@ -28,7 +28,7 @@ class Cosmology:
     Omega_k: float | None = _key(None, "curvature; if left out, likewise, or else 0", 0.0)
     w0: float = _key(-1.0, "dark energy has w = w0 + wa (1 - a); if left out, likewise, or else Λ")
     wa: float = _key(0.0, "")
-    radiation: bool = _key(False, "include photons and neutrinos in the expansion")
+    radiation: bool = _key(False, "photons and neutrinos in the expansion; if left out, as in a file of ours")
     h: float = _key(
         0.6711, "for CLASS, as are the following, and for an initial.file that needs h but lacks it", 0.6711
     )
@@ -150,7 +150,7 @@ class Config:
     def seeds(self) -> Sequence[int]:
         if not isinstance(seeds := self.initial.seeds, str):
             return seeds
-        if not (ends := re.fullmatch(r"\s*(\d+)\s*-\s*(\d+)\s*", seeds)) or int(ends[2]) - int(ends[1]) > MOST_SEEDS:
+        if not (ends := re.fullmatch(r"\s*(\d+)\s*-\s*(\d+)\s*", seeds)) or int(ends[2]) - int(ends[1]) >= MOST_SEEDS:
             raise ValueError(
                 f'initial.seeds must be a list, or a range of up to {MOST_SEEDS:,} such as "1-100", not {seeds!r}.'
             )

@@ -60,7 +60,8 @@ class RunFiles:
         return [*self.results, *(record_beside(path) for path in self.results if path.suffix in bare)]
 
     def missing(self) -> list[Path]:
-        return [path for path in self.results if not path.exists()]
+        broken = [self.cone / stores.SUMMARY] if self.cone and not stores.is_whole(self.cone) else []
+        return [path for path in self.results if not path.exists() or path in broken]
 
     def checkpoint(self, stage: int) -> Path:
         return self.folder / f"checkpoint-{stage:06d}"

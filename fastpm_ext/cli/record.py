@@ -16,6 +16,7 @@ from ..gravity.options import ForceOptions
 from ..io import atomic, bigfiles
 from ..io.fingerprint import digest, digest_of_files
 from ..io.record import FORMAT_VERSION, check_version
+from ..io.tables import read_table
 from ..parallel.mpi import Comm
 from ..time.background import Background
 from .description import Begun, Run
@@ -33,6 +34,7 @@ _ANSWER_KEYS = ("initial.power_redshift", "initial.power_columns", "initial.velo
 _FORCE_KEYS = {f"force.{key.name}": key.name for key in fields(ForceOptions) if key.name != "tuned"}
 # Where the config leaves these out, the record has the values that the run took.
 _DERIVED_KEYS = (*_FORCE_KEYS, "time.steps", "time.spacing")
+_PLAINLY = "field_as_in_0.2.0"
 _START_OF_FILE = "the content of initial.file"  # all that version 0.1.0 noted of it
 
 
@@ -69,7 +71,7 @@ def record_of(run: Run, of_inputs: Mapping[str, Any], writes: Iterable[Path]) ->
         "background": asdict(run.background),
         "stages": run.schedule.stages.tolist(),
         "writes": [path.relative_to(run.folder).as_posix() for path in writes],
-    }
+    } | ({_PLAINLY: True} if run.inputs.field_plainly else {})
 
 
 def write_record(path: Path, record: Record) -> None:
@@ -105,7 +107,7 @@ def begun_with(path: Path, config: Config) -> Begun | None:
         stages=np.array(record["stages"]) if "stages" in record else None,
         steps=then["time.steps"],
         time_spacing=then["time.spacing"],
-        ignores_field_cosmology="background" not in record and bool(config.initial.linear),
+        reads_field_plainly=record.get(_PLAINLY, "background" not in record),
     )
 
 
@@ -124,28 +126,43 @@ def check_same(path: Path, run: Run, now: Record) -> None:
     _refuse_changes(then, values, path)
 
 
-def may_have_other_start(record: Record, run: Run) -> bool:
-    """0.1.0 drew other noise on some meshes, and 0.2.0 missed some files' cosmology without recording its own."""
-    return "package_version" not in record or ("background" not in record and bool(run.inputs.file))
+def is_of_first_release(record: Record) -> bool:
+    """That drew other noise on some meshes, so its outputs cannot be joined to a new start."""
+    return "package_version" not in record
 
 
 def _keys(config: Config) -> dict[str, Any]:
-    return {key: value for key, value in config.flat().items() if key not in _FREE_KEYS}
+    return _comparable(config.flat())
 
 
 def _recorded(record: Record) -> dict[str, Any]:
     """Keys that did not exist then had their defaults."""
     then = {key: value for key, value in DEFAULTS.items() if key not in _ANSWER_KEYS} | record["config"]
-    return {key: value for key, value in then.items() if key not in _FREE_KEYS}
+    if "the run's Omega_m" in then:  # which is the same whether a default is written out or not
+        then = {key: value for key, value in then.items() if key not in ("cosmology.Omega_m", "cosmology.Omega_k")}
+    return _comparable(then)
+
+
+def _comparable(keys: Mapping[str, Any]) -> dict[str, Any]:
+    redshifts = {"output.redshifts": sorted(set(keys["output.redshifts"]), reverse=True)}
+    return {key: value for key, value in keys.items() if key not in _FREE_KEYS} | redshifts
 
 
 def _background(record: Record, folder: Path) -> Background | None:
     if "background" in record:
         return Background.from_parameters(record["background"])
-    for path in checkpoints_in(folder)[-1:]:
-        with suppress(ValueError, KeyError):  # restoring it will say what is wrong
-            return Background.from_parameters(bigfiles.read_header(path)["cosmology"])
+    # 0.2.0 noted it only in its results. Those of 0.1.0 are not kept without a checkpoint.
+    results = _own_results(record, folder) if not is_of_first_release(record) else []
+    for path in (*checkpoints_in(folder)[-1:], *results):
+        with suppress(ValueError, KeyError, OSError):  # restoring a checkpoint will say what is wrong with it
+            header = read_table(path).record if path.suffix == ".txt" else bigfiles.read_header(path)
+            return Background.from_parameters(header["cosmology"])
     return None
+
+
+def _own_results(record: Record, folder: Path) -> list[Path]:
+    names = (f"-z{z:.10g}" for z in record["config"]["output.redshifts"])
+    return [folder / name for z in names for name in (f"power{z}.txt", f"snapshot{z}") if (folder / name).exists()]
 
 
 def _refuse_changes(then: Mapping[str, Any], now: Mapping[str, Any], path: Path) -> None:

@@ -28,7 +28,7 @@ def main(arguments: Namespace, comm: Comm) -> int:
         if arguments.group_size is not None and not config.seeds:
             raise ValueError("--group-size goes with initial.seeds in the config.")
     begun = on_root(comm, lambda: begun_in_folder(config)) if mode is Mode.RESUME else None
-    inputs = read_inputs(config, comm)
+    inputs = read_inputs(config, comm, bool(begun and begun.reads_field_plainly))
     with together(comm):
         run = describe(config, inputs, begun)
     if arguments.dry_run:

@@ -31,7 +31,7 @@ def run_suite(suite: Run, mode: Mode, world: Comm, group_size: int | None) -> in
         brief(suite, world)
         if mode is Mode.OVERWRITE:  # a cosmology that CLASS cannot do must not cost the earlier results
             primordial_of(suite, world)
-        solver = make_solver(suite, cast(Comm, world.Split(world.rank // size)))
+        solver = make_solver(suite, _group_of(world, size))
         folder.clear()
         with Progress("step", len(mine) * steps, world.rank == 0) as progress:
             reports = world.allgather(_run_in_turn(suite, mine, folder, solver, progress, terminated))[::size]
@@ -44,6 +44,13 @@ def run_suite(suite: Run, mode: Mode, world: Comm, group_size: int | None) -> in
     if problems:
         raise ValueError(f"{len(problems)} of {len(members)} runs failed, and --resume retries them. {problems[0]}")
     return 0
+
+
+def _group_of(world: Comm, size: int) -> Comm:
+    """pmesh keeps every communicator that it is given, so none is made without need."""
+    if size in (1, world.size):
+        return world if size == world.size else MPI.COMM_SELF
+    return cast(Comm, world.Split(world.rank // size))
 
 
 def _group_size(suite: Run, world: Comm, runs: int, wanted: int | None) -> int:
@@ -80,6 +87,7 @@ def _run_in_turn(
             if group.rank == 0:
                 print(f"fastpm-ext: warning: going on without {problems[-1]}", file=sys.stderr)
         progress.skip_to(count * (len(suite.schedule.stages) - 1))
+    failures.Free()
     return finished, problems
 
 

@@ -40,7 +40,13 @@ class Universe:
         if self.config.initial.file:
             self._check_against_file()
         plain = Background(*map(self.value, EXPANSION))
-        return model.background() if self.config.cosmology.radiation else plain
+        if self.config.cosmology.radiation:
+            return model.background()
+        if self.config.gives("cosmology.radiation") or not self.stated.get("Omega_r"):
+            return plain
+        smooth = {name: self.stated.get(name, 0.0) for name in ("Omega_r", "Omega_nu", "a_nu")}
+        cold = self.stated["Omega_m"] if self.source("Omega_m") == "file" else plain.Omega_m - smooth["Omega_nu"]
+        return replace(plain, Omega_m=cold, **smooth)
 
     def doubts_of_field(self) -> list[str]:
         """A field may be evolved in another cosmology on purpose, which a snapshot's velocities would not allow."""
@@ -50,10 +56,13 @@ class Universe:
             f"initial.linear {question}. It is taken as flat ΛCDM. Give cosmology.{key}{advice}."
             for question, key, advice in self._questions()
         ]
+        is_switched_off = self.config.gives("cosmology.radiation") and not self.config.cosmology.radiation
         its = Universe(replace(self.config, given=frozenset()), self.stated)
         if differing := [n for n in EXPANSION if n in self.stated and abs(its.value(n) - self.value(n)) > 1e-3]:
             values = ", ".join(f"{name} = {its.value(name):.4g}" for name in differing)
             doubts.append(f"initial.linear was made with {values}, but [cosmology] differs. Leave that out to use it.")
+        if self.stated.get("Omega_r") and is_switched_off:
+            doubts.append("initial.linear was made with radiation. Leave out cosmology.radiation to use that.")
         return doubts
 
     def _questions(self) -> list[tuple[str, str, str]]:

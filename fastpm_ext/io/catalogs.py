@@ -66,9 +66,11 @@ def add_catalog(
     path, is_hdf5, staging = Path(path), _is_hdf5(path), None
     inner = {_inner(name): values for name, values in columns.items()}
     catalog = _Catalog(inner, storable(attributes), tuple(dict.fromkeys(map(_inner, homes))))
+    rows = comm.allreduce(len(next(iter(inner.values()), ())))
     with together(comm):
         if comm.rank == 0 and path.exists():
             _check_room(path, catalog, overwrite)
+            _check_neighbours(path, catalog, rows)
             staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=path.parent))
     if (staging := comm.bcast(staging)) is None:
         with atomic(path, False, comm) as target:
@@ -143,6 +145,23 @@ def _check_room(path: Path, catalog: _Catalog, overwrite: bool) -> None:
         if not (overwrite and is_column):
             remedy = ", or pass overwrite=True" * is_column
             raise FileExistsError(f"{path} holds {name} already. Choose another dataset{remedy}.")
+
+
+def _check_neighbours(path: Path, catalog: _Catalog, rows: int) -> None:
+    """Columns that stay in the same dataset must be as long, or no reader could open it."""
+    for dataset in {PurePosixPath(name).parent for name in catalog.columns}:
+        if path.is_dir():
+            names = (str(dataset / header.parent.name) for header in (path / dataset).glob("*/header"))
+            lengths = {name: bigfiles.block_length(path, name) for name in names}
+        else:
+            with h5py.File(path, "r") as file:
+                items = file.get(str(dataset), {}).items()
+                lengths = {str(dataset / name): len(item) for name, item in items if getattr(item, "shape", ())}
+        for name, length in lengths.items():
+            if length not in (0, rows) and name not in catalog.columns:
+                raise ValueError(
+                    f"{path} keeps {name} of {length} rows, where these have {rows}. Choose another dataset."
+                )
 
 
 def _gives_way(old: Mapping[str, Any], catalog: _Catalog, overwrite: bool) -> bool:

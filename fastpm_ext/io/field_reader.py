@@ -80,6 +80,18 @@ def open_field(path: Path, kind: str, swap_xz: bool = False) -> FieldFile:
     return replace(opened, size=stated.box[0] if stated.box else None, a=stated.a, cosmology=stated.cosmology)
 
 
+def open_plainly(path: Path, kind: str, swap_xz: bool = False) -> FieldFile:
+    """As 0.2.0 read it, for the runs that it began: of all that it states, only grafic's time or a block's Time."""
+    if not path.exists():
+        raise FileNotFoundError(f"There is no {path}. Check initial.{kind}.")
+    if not path.is_dir():
+        grafic = open_grafic(path)
+        return replace(_open_array(path, kind, swap_xz)[0], a=grafic.stated.a if grafic else None)
+    opened = _open_bigfile(path, kind)[0]
+    time = bigfiles.read_attributes(path, opened.files[0].parent.name).get("Time")
+    return replace(opened, a=None if time is None else float(np.ravel(time)[0]))
+
+
 def _check_kind(path: Path, stated: str | None, wanted: str) -> None:
     if stated and stated != wanted:
         remedy = "Give a snapshot as initial.file instead" if stated == "density" else f"Give it as initial.{stated}"

@@ -47,8 +47,11 @@ def _word(text: str) -> str:
 
 def read_table(path: Path) -> Table:
     """A table of numbers that `write_table` wrote."""
-    lines = path.read_text(encoding="utf-8").splitlines()
-    *entries, heading = (line[2:] for line in lines if line.startswith("# "))
-    record = {name: json.loads(value) for name, value in (entry.split(": ", 1) for entry in entries)}
-    rows = [line.split() for line in lines if not line.startswith("#")]
-    return Table(record, heading.split(), np.array(rows, float).reshape(len(rows), len(heading.split())))
+    try:
+        lines = path.read_text(encoding="utf-8").splitlines()
+        *entries, heading = (line[2:] for line in lines if line.startswith("# "))
+        record = {name: json.loads(value) for name, value in (entry.split(": ", 1) for entry in entries)}
+        rows = [line.split() for line in lines if not line.startswith("#")]
+        return Table(record, heading.split(), np.array(rows, float).reshape(len(rows), len(heading.split())))
+    except ValueError:
+        raise ValueError(f"The table {path} is damaged. Remove it, and --resume writes it again.") from None

@@ -2,9 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -20,12 +21,14 @@ from .products import Products
 from .recorder import Phase, Recorder
 from .request import Request
 from .result import Result
-from .stores import FolderStore, MemoryStore
+from .stores import Extent, FolderStore, MemoryStore
 
 if TYPE_CHECKING:
     from nbodykit.source.catalog import ArrayCatalog
 
     from ..halos.catalog import Halos
+
+Catalog = TypeVar("Catalog")
 
 
 class Lightcone:
@@ -39,6 +42,9 @@ class Lightcone:
     halos: find friends-of-friends groups on the cone, as `find_halos` does in a box.
     folder: write the products there as they are made, and keep none in memory.
     """
+
+    _source: Recorder | Result | None = None
+    _catalogs: Mapping[str, tuple[Extent, Any]] = MappingProxyType({})
 
     def __init__(
         self,
@@ -61,7 +67,6 @@ class Lightcone:
         self.geometry = Geometry.checked(z_min, z_max, observer, direction, opening, shells)
         self.products = Products(nside, bool(particles), fraction, bool(halos), linking_length, min_particles)
         self._folder, self._overwrite = None if folder is None else Path(folder), overwrite
-        self._source: Recorder | Result | None = None
 
     @classmethod
     def open(cls, folder: str | os.PathLike, comm: Comm | None = None) -> Self:
@@ -111,12 +116,12 @@ class Lightcone:
     @property
     def particles(self) -> "ArrayCatalog":
         """Position from the observer in Mpc/h, peculiar Velocity in km/s, ID, and the scale factor Aemit."""
-        return self._made("particles", "particles=True").particles()
+        return self._catalog("particles", Result.particles)
 
     @property
     def halos(self) -> "Halos":
         """The columns of `particles`, for the centres of mass, and Length, Mass in M☉/h and VelocityDispersion."""
-        return self._made("halos", "halos=True").halos()
+        return self._catalog("halos", Result.halos)
 
     @property
     def maps(self) -> np.ndarray:
@@ -160,6 +165,13 @@ class Lightcone:
     @property
     def _sky(self) -> Sky:
         return self._result.sky(self.geometry, self.products.nside or 0)
+
+    def _catalog(self, kind: str, read: Callable[[Result], Catalog]) -> Catalog:
+        """The same object until the cone grows, so that columns given to it stay."""
+        result = self._made(kind, f"{kind}=True")
+        if kind not in self._catalogs or self._catalogs[kind][0] is not result.extent:
+            self._catalogs = {**self._catalogs, kind: (result.extent, read(result))}
+        return cast(Catalog, self._catalogs[kind][1])
 
     def _made(self, product: str, argument: str) -> Result:
         result = self._result

@@ -19,7 +19,7 @@ class OpenShells:
     """The cone moves inwards. `counts` holds this rank's rows for the shells from `first` on that it is still in."""
 
     def __init__(self, nside: int, edges: np.ndarray, comm: Comm) -> None:
-        self._pixels, self._edges, self._comm = Healpix_Base(nside, "RING"), edges, comm
+        self._nside, self._edges, self._comm = nside, edges, comm
         self.first, self.counts = len(edges) - 1, np.zeros((0, 12 * nside**2), np.int64)
 
     @property
@@ -55,7 +55,7 @@ class OpenShells:
             if not r.all():  # a particle on the observer has no direction
                 X = np.where(r[:, None] == 0, [0.0, 0.0, 1.0], X)
             edges = self._edges[self.first : self.first + len(self.counts) + 1]
-            _tally(self._pixels.vec2pix(X, nthreads=threads), r, edges, self.counts)
+            _tally(Healpix_Base(self._nside, "RING").vec2pix(X, nthreads=threads), r, edges, self.counts)
 
     def close_down_to(self, r: float) -> Iterator[tuple[int, np.ndarray]]:
         """The number and the map of each shell that lies wholly beyond `r`. Collective."""

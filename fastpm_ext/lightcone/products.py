@@ -53,13 +53,6 @@ class Products:
         if not (self.nside or self.particles or self.halos):
             raise ValueError("This light cone would record nothing. Give it an nside, particles or halos.")
 
-    def keeps(self, ID: np.ndarray) -> np.ndarray:
-        """By SplitMix64's hash, since every n-th ID would be a lattice."""
-        bits = ID.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-        return (bits >> np.uint64(11)) < self.fraction * 2.0**53
-
     def forecast(
         self, geometry: Geometry, background: Background, box: np.ndarray, count: int, dtype: np.dtype, ranks: int
     ) -> Forecast:
@@ -81,6 +74,14 @@ class Products:
         shells = len(geometry.edges(background)[0]) - 1
         catalogs = particles * (7 * word + 8) + halos * (8 * word + 24)
         return Forecast(crossings, particles, repeats, catalogs, shells * one_map, working)
+
+
+def is_among(ID: np.ndarray, fraction: float) -> np.ndarray:
+    """Whether each is in that share of all IDs. By SplitMix64's hash, since every n-th ID would be a lattice."""
+    bits = ID.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return (bits >> np.uint64(11)) < fraction * 2.0**53
 
 
 def slice_size(particles: int, ranks: int) -> float:

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..io.record import provenance
 from ..loop.observers import Observer
@@ -46,13 +47,13 @@ class _Mark:
 class Recorder(Observer[State]):
     """Making one changes nothing in the store. Every method but `needs_path` is collective."""
 
+    _mark: _Mark
+    _chosen_among: np.ndarray | None
+
     def __init__(self, request: Request, store: Store, state: State, background: Background, threads: int) -> None:
         self._request, self._store, self._background, self._comm = request, store, background, state.comm
-        with together(self._comm):
-            self._sweep = Sweep(request, store, state, background, threads)
-        self.forecast = self._sweep.forecast
-        require_memory(self._comm, self.forecast.working_bytes, "Following this light cone")
-        self._mark = _Mark(Phase.WAITING, 0.0, self._sweep.nothing_yet())
+        self._threads = threads
+        self._fit_to(state, 0.0)
         self._store_is_clean = False  # of all that lies beyond the mark
         self._summary: dict[str, Any] = {}
 
@@ -86,13 +87,13 @@ class Recorder(Observer[State]):
         if not fits:
             raise ValueError(
                 f"This light cone has followed a run up to a = {mark.reached:g}, and can only go on with that run's "
-                "state of that time. Make a new Lightcone for a new run."
+                "state of that time, which this one is not. Make a new Lightcone for a new run."
             )
         self._store.verify(mark.extent)
 
     def follow(self, state: State, stages: np.ndarray) -> None:
         """Before each run."""
-        self._stages, self._witness_rows, self._particles = stages, choose_witnesses(state), len(state.Q)
+        self._stages, self._chosen, self._chosen_among = stages, choose_witnesses(state), state.Q
 
     def needs_path(self, step: int) -> bool:
         return self.phase is not Phase.FINISHED and self._request.is_touched_by(
@@ -100,14 +101,18 @@ class Recorder(Observer[State]):
         )
 
     def along(self, state: State, step: int, path: Path) -> None:
-        with together(self._comm):
-            if len(state.Q) != self._particles:
-                raise ValueError("A light cone needs the same particles throughout. Change them before it begins.")
+        if self._comm.allreduce(state.Q is not self._chosen_among, MPI.LOR):  # a callback has replaced them
+            self.follow(state, self._stages)
+        if not self._sweep.fits(state, self._background):
+            if self.phase is not Phase.WAITING:
+                raise ValueError("A light cone needs as many particles throughout. Remove any before it begins.")
+            self._fit_to(state, self._mark.reached)
+            self._summary = self._sweep.summary(state)
         if self._mark.before_pause:
             self._store_is_clean, self._mark = False, self._mark.before_pause
         self._begin_writing()
         unfinished = self._sweep.take_step(self._mark.unfinished, state, path, self._summary)
-        witnesses = Witnesses.of(state, self._witness_rows)
+        witnesses = Witnesses.of(state, self._chosen)
         self._commit(_Mark(Phase.FOLLOWING, path.a1, unfinished, self._store.counted(unfinished.extent), witnesses))
 
     def at_stage(self, state: State, stage: int) -> None:
@@ -121,6 +126,8 @@ class Recorder(Observer[State]):
             self._close(Phase.FINISHED, None)
         elif self.phase is Phase.FOLLOWING and a == self._stages[-1] and not_after(self._request.geometry.a_last, a):
             self._close(Phase.PAUSED, self._mark)
+        if stage == len(self._stages) - 1:
+            self._chosen_among = None  # the cone must not keep the particles alive
 
     def progress(self) -> dict[str, np.ndarray]:
         """What a checkpoint needs beside the folder: arrays whose rows any ranks may take."""
@@ -149,6 +156,13 @@ class Recorder(Observer[State]):
         phase = Phase.FOLLOWING if reached else Phase.WAITING
         reached, witnesses = state.time("S"), Witnesses.of(state, choose_witnesses(state))
         self._mark = _Mark(phase, reached, unfinished, self._store.counted(extent), witnesses)
+
+    def _fit_to(self, state: State, reached: float) -> None:
+        with together(self._comm):
+            self._sweep = Sweep(self._request, self._store, state, self._background, self._threads)
+        self.forecast = self._sweep.forecast
+        require_memory(self._comm, self.forecast.working_bytes, "Following this light cone")
+        self._mark = _Mark(Phase.WAITING, reached, self._sweep.nothing_yet())
 
     def _close(self, phase: Phase, before_pause: _Mark | None) -> None:
         self._begin_writing()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..halos.census import Columns
 from ..io import atomic, bigfiles
@@ -221,6 +222,15 @@ class FolderStore(Store):
 def files_in(folder: Path) -> list[Path]:
     """Those of any light cone, its summary first."""
     return [path for pattern in (SUMMARY, *_PATTERNS.values()) for path in sorted(folder.glob(pattern))]
+
+
+def is_whole(folder: Path) -> bool:
+    """Whether it has a summary, and as many files as that counts."""
+    try:
+        counts = FolderStore(folder, MPI.COMM_SELF).summary().get("files", {})
+    except ValueError:
+        return False
+    return all(len(list(folder.glob(_PATTERNS[kind]))) == count for kind, count in counts.items())
 
 
 def require_room(folder: Path, needed: float, replaced: float) -> None:

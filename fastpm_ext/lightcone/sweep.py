@@ -24,7 +24,7 @@ from ..time.background import Background
 from .crossings import Crossings, Step
 from .geometry import time_of_distance
 from .maps import OpenShells, Sky
-from .products import THINNEST_SLICE, empty_columns, slice_size
+from .products import THINNEST_SLICE, empty_columns, is_among, slice_size
 from .request import Request
 from .stores import Extent, Store
 
@@ -59,7 +59,7 @@ class Sweep:
         self.forecast = request.forecast(background, self._box, self._count, self._dtype, self._comm.size)
 
     def fits(self, state: State, background: Background) -> bool:
-        same_particles = (state.csize, state.dtype, state.comm.size) == (self._count, self._dtype, self._comm.size)
+        same_particles = (state.csize, state.comm.size) == (self._count, self._comm.size)
         return same_particles and background == self._background and alike(state.BoxSize, self._box)
 
     def summary(self, state: State) -> dict[str, Any]:
@@ -128,9 +128,10 @@ class Sweep:
         inside = self._geometry.holds(found.X, found.r, self._near, self._far)
         found = found if inside.all() else Crossings(*(column[inside] for column in found))
         if self._products.particles and ID is not None:
-            columns = {"Position": found.X.astype(self._dtype), "Velocity": found.V, "Aemit": found.a}
+            columns = {"Position": found.X, "Velocity": found.V, "Aemit": found.a}
+            columns = {name: values.astype(self._dtype, copy=False) for name, values in columns.items()}
             columns["ID"] = ID[found.who].astype(np.uint64)
-            kept = self._products.keeps(columns["ID"]) if self._products.fraction < 1 else slice(None)
+            kept = is_among(columns["ID"], self._products.fraction) if self._products.fraction < 1 else slice(None)
             self._store.add_piece("particles", work.pieces, {n: c[kept] for n, c in columns.items()}, summary)
         if work.shells:
             work.shells.add(found.X, found.r, self._threads)

@@ -5,32 +5,40 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..space.state import State
+from .products import is_among
 
 _ABOUT = 256
-_SLACK = 2e-6  # of the box: more than a snapshot in float32 loses
+_SLACK = 2e-6  # of the box, and of the largest momentum: more than a snapshot in float32 loses
 
 
 @dataclass(frozen=True, eq=False)
 class Witnesses:
-    """Their positions by ID, in units of the box. They do not depend on the ranks or on the particles' order."""
+    """Their positions in units of the box, and their momenta, by ID. The ranks and the order of rows play no part."""
 
     ID: np.ndarray
     X: np.ndarray
+    P: np.ndarray
 
     @classmethod
-    def of(cls, state: State, rows: np.ndarray) -> "Witnesses":
+    def of(cls, state: State, chosen: tuple[np.ndarray, np.ndarray]) -> "Witnesses":
         """Collective."""
-        own = rows[:, 1], np.add(state.Q[rows[:, 0]], state.S[rows[:, 0]], dtype=float) / state.BoxSize
-        ID, X = map(np.concatenate, zip(*state.comm.allgather(own), strict=True))
-        return cls(np.sort(ID), X[np.argsort(ID, kind="stable")])
+        rows, ID = chosen
+        own = ID, np.add(state.Q[rows], state.S[rows], dtype=float) / state.BoxSize, state.P[rows]
+        columns = [np.concatenate(parts) for parts in zip(*state.comm.allgather(own), strict=True)]
+        return cls(*(column[np.argsort(columns[0], kind="stable")] for column in columns))
 
     def match(self, other: "Witnesses") -> bool:
-        return np.array_equal(self.ID, other.ID) and bool((np.abs((self.X - other.X + 0.5) % 1 - 0.5) < _SLACK).all())
+        return (
+            np.array_equal(self.ID, other.ID)
+            and np.allclose((self.X - other.X + 0.5) % 1, 0.5, rtol=0, atol=_SLACK)
+            and np.allclose(self.P, other.P, rtol=0, atol=_SLACK * np.abs(self.P).max(initial=0))
+        )
 
 
-def choose_witnesses(state: State) -> np.ndarray:
-    """The row and the ID of each on this rank. Collective."""
+def choose_witnesses(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Their rows and their IDs on this rank. Collective."""
     state.settle(with_ids=True)
-    ID = state.ID
-    rows = np.flatnonzero(ID % (state.csize // _ABOUT | 1) == 0)[: 8 * _ABOUT]
-    return np.column_stack([rows, ID[rows].astype(np.int64)])
+    ID, share = state.ID, _ABOUT / state.csize
+    chunks = range(0, len(ID) + 1, 1 << 20)
+    rows = np.concatenate([low + np.flatnonzero(is_among(ID[low : low + chunks.step], share)) for low in chunks])
+    return rows[: 8 * _ABOUT], ID[rows[: 8 * _ABOUT]].astype(np.uint64)

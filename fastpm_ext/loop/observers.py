@@ -40,16 +40,22 @@ class Audience(Generic[StateType]):
         self._observers, self._background, self._stages = observers, background, stages
         self._following: list[Observer[StateType]] = []
         self._start: tuple[int, np.ndarray, np.ndarray] | None = None
+        self._replacements = 0
 
     def __bool__(self) -> bool:
         return bool(self._observers)
 
     def tell(self, system: System[StateType], stage: int) -> None:
         state = system.state
+        if self._start and system.replacements != self._replacements:
+            raise ValueError(
+                "A monitor replaced the particles within a step, so they have no path. Do that in on_stage."
+            )
         system.show(partial(self._tell, state, stage))
         if stage + 1 < len(self._stages):
             self._following = [observer for observer in self._observers if observer.needs_path(stage)]
             self._start = (stage, state.S.copy(), state.P.copy()) if self._following else None
+            self._replacements = system.replacements
 
     def _tell(self, state: StateType, stage: int) -> None:
         if self._start and self._start[0] < stage:  # hand-written actions may come to a stage twice
@@ -59,8 +65,6 @@ class Audience(Generic[StateType]):
             observer.at_stage(state, stage)
 
     def _show_path(self, state: StateType, step: int, S: np.ndarray, P: np.ndarray) -> None:
-        if S.shape != state.S.shape:
-            raise ValueError("The particles were changed within a step, so they have no path. Do that in on_stage.")
         path = Path.between(self._background, self._stages[step], S, P, self._stages[step + 1], state.S, state.P)
         for observer in self._following:
             observer.along(state, step, path)

@@ -20,6 +20,7 @@ class System(ABC, Generic[StateType]):
 
     threads = 1
     joins_moves = True
+    replacements = 0  # how often a callback has put other particles into the state, on any rank
 
     def __init__(self, state: StateType) -> None:
         self.state = state

@@ -56,6 +56,16 @@ def _is_ours(state: SolverState) -> TypeGuard[OwnState]:
     return hasattr(state, "derived")
 
 
+def _memory_of(array: object) -> object:
+    """A view of the whole of an array is no replacement."""
+    return getattr(array, "__array_interface__", id(array))
+
+
+def _force_held_by(state: SolverState) -> np.ndarray | None:
+    """Without computing one."""
+    return state.derived.held_force if _is_ours(state) else None
+
+
 class ForceEvent(UserDict):
     """The monitor's event on a force. Its "delta_k" is computed only if it is read."""
 
@@ -99,16 +109,33 @@ class _OnSolverState(System[StateType]):
 
     def show(self, call: Callable[[], object], action: str = "", event: object = None) -> None:
         state = self.state
-        before = state.Q, state.S, state.P
+        before = state.Q, state.S, state.P, _force_held_by(state)
         if _is_ours(state):
             providers = (event.providers() if isinstance(event, ForceEvent) else state.providers()) | self._providers()
             with state.derived.shown(providers, self._between_stages if action == "F" else None):
                 call()
         else:
             call()
-        # The kernels check no bounds, so arrays that the callback replaced must be checked here.
-        if any(now is not then for now, then in zip((state.Q, state.S, state.P), before, strict=True)):
-            conform(state, state.pm.ndim)
+        now = state.Q, state.S, state.P, _force_held_by(state)
+        replaced = np.array([_memory_of(new) != _memory_of(old) for new, old in zip(now, before, strict=True)])
+        state.pm.comm.Allreduce(MPI.IN_PLACE, replaced, MPI.LOR)
+        if replaced[:3].any():
+            with together(state.pm.comm):
+                conform(state, state.pm.ndim)  # the kernels check no bounds
+        if replaced[0]:
+            self.replacements += 1
+            self._meet_other_particles(with_their_force=bool(replaced[3]))
+
+    def _meet_other_particles(self, with_their_force: bool) -> None:
+        """A callback has replaced Q, so they may be fewer, or in another order."""
+        if _is_ours(state := self.state):
+            if self._kept and state.derived.mid_step:
+                raise ValueError("A Runge-Kutta step keeps its first particles' forces. Replace particles in on_stage.")
+            state.recount()
+            state.derived.moved()
+            fits = getattr(state.derived.held_force, "shape", None) == state.S.shape
+            if not (with_their_force and state.comm.allreduce(fits, MPI.LAND)):
+                state.derived.begin_force(like=None)
 
     def stored_force(self) -> np.ndarray:
         force = np.ascontiguousarray(self.state.F, self.state.S.dtype)
@@ -137,16 +164,9 @@ class OwnForce(_OnSolverState[OwnState]):
     ) -> None:
         super().__init__(state, schedule)
         self._gravity, self._Omega_m, self.threads = gravity, background.Omega_m, gravity.grid.threads
-        self._lattice = None
+        self._lattice = self._find_lattice()
         self._of_mesh: np.ndarray | None = None  # while the force in hand is the mesh's alone
         self._as_computed: np.ndarray | None = None  # then, state.F before a callback could change it
-        if gravity.options.needs_lattice:
-            self._lattice = state.lattice or Lattice.find(state.pm, state.Q)
-            if self._lattice is None:
-                raise ValueError(
-                    "Resampling the sheet needs one particle from each node of pm, as Solver.lattice gives. "
-                    "For other particles, leave resample and dealias off."
-                )
 
     def evaluate(self) -> ForceEvent:
         return self._accelerate(NO_MOVES, store=True)
@@ -177,6 +197,23 @@ class OwnForce(_OnSolverState[OwnState]):
             return self._of_mesh
         whole = self._whole_force() if self._as_computed is None else self._as_computed
         return self._of_mesh + (super().stored_force() - whole) if self.state.derived.holds_force else self._of_mesh
+
+    def _find_lattice(self) -> Lattice | None:
+        if not self._gravity.options.needs_lattice:
+            return None
+        if lattice := self.state.lattice or Lattice.find(self.state.pm, self.state.Q):
+            return lattice
+        raise ValueError(
+            "Resampling the sheet needs one particle from each node of pm, as Solver.lattice gives. "
+            "For other particles, leave resample and dealias off."
+        )
+
+    def _meet_other_particles(self, with_their_force: bool) -> None:
+        super()._meet_other_particles(with_their_force)
+        self._lattice = self._find_lattice()
+        if self._of_mesh is not None:
+            self._of_mesh, self._as_computed = np.empty_like(self.state.S), None
+            self._gravity.accelerate(self.state, self._Omega_m, self._of_mesh, with_pairs=False)
 
     def _providers(self) -> dict[str, Callable[[], None]]:
         def force() -> None:

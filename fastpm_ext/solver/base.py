@@ -183,7 +183,7 @@ def checked_options(force: object) -> ForceOptions | None:
 
 
 def _compare_cosmologies(stated: dict[str, float], background: Background) -> None:
-    tolerances = {"Omega_m": 0.01 * background.Omega_m, "Omega_k": 2e-3, "w0": 0.01, "wa": 0.01}
+    tolerances = {"Omega_m": 0.01 * background.Omega_m, "Omega_k": 2e-3, "w0": 0.01, "wa": 0.01, "Omega_r": 1e-5}
     differing = [
         n for n, slack in tolerances.items() if n in stated and abs(stated[n] - getattr(background, n)) > slack
     ]

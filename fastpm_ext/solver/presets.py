@@ -58,7 +58,8 @@ class Preset:
     knows_lattice: bool = True  # whether Q is the lattice, as the sheet needs
     outputs: tuple[float, ...] = ()  # that are to be stages
     between: tuple[float, ...] = ()  # outputs that leave the stages as they are
-    lpt_order: int | None = None  # of the start, if LPT made it
+    cone_start: float | None = None
+    lpt: tuple[int, bool] | None = None  # if LPT made the start: its order, and whether it was spectral
     nodes_per_particle: float = 1.0  # of the mesh that B refines
     ndim: int = 3
 
@@ -180,16 +181,21 @@ def _doubt_of_mesh(preset: Preset, force: ForceOptions, B: float) -> str | None:
     early = [a for a in _marked_outputs(preset) if preset.clustering(a) < SHEET_HOLDS]
     if force == _INTERLACED and early and preset.clustering(preset.a_start) < _SHEET_FOR_START:
         return (
-            f"At z = {1 / early[0] - 1:.3g} the preset cannot keep the lattice out of P(k), which may be 5% too high "
-            "at half the Nyquist frequency. Start later, or from LPT in a run that ends at that time."
+            f"At z = {1 / early[0] - 1:.3g} the preset cannot keep the lattice out of P(k), which may be 5 to 10% too "
+            "high at half the Nyquist frequency. Start later, or from LPT in a run that ends at that time."
         )
     return None
 
 
 def _doubt_of_start(preset: Preset, force: ForceOptions) -> str | None:
-    if preset.lpt_order is None or preset.a_end <= preset.a_start:
+    if preset.lpt is None or preset.a_end <= preset.a_start:
         return None
-    z, order = 1 / preset.a_start - 1, preset.lpt_order
+    z, (order, is_spectral) = 1 / preset.a_start - 1, preset.lpt
+    if not is_spectral:
+        return (
+            f"fastpm's LPT smooths the start, which costs the preset {preset.name!r} several per cent of P(k) and "
+            "a tenth of the small halos. Use spectral LPT."
+        )
     # In a coarser box the same waves are in error, though the particles hardly leave their nodes.
     start = clustering(preset.background, preset.a_start, min(preset.spacing, _TUNED_SPACING))
     if start > _LATEST_LPT[min(order, len(_LATEST_LPT)) - 1]:
@@ -207,7 +213,8 @@ def _doubt_of_start(preset: Preset, force: ForceOptions) -> str | None:
 
 def _doubt_of_outputs(preset: Preset, force: ForceOptions, stages: np.ndarray) -> str | None:
     """Steps or stages that the user has given may suit the end, and still starve an output on the way."""
-    on_the_way = (a for a in (*preset.outputs, *preset.between) if not not_after(preset.a_end, a))
+    times = filter(None, (*preset.outputs, *preset.between, preset.cone_start))
+    on_the_way = (a for a in times if not not_after(preset.a_end, a) and not_after(a, stages[-1]))
     for a in sorted(on_the_way) if preset.name in _WITH_PAIRS else ():
         due, taken = _steps_until(preset, force, a), np.searchsorted(stages, a)
         if preset.clustering(a) > MANY_HALOS and not not_after(a, preset.a_start) and taken < due / 2:

@@ -1,6 +1,5 @@
 """The counterpart of fastpm's `Solver`, with a choice of stepper and the tuned force."""
 
-import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, replace
@@ -28,7 +27,7 @@ from .base import check_mesh, checked_options, resolution
 from .evolution import evolve, schedule_for, stages_so_far
 from .outputs import Outputs, checked_outputs
 from .presets import TUNED_START, Given, Preset, choose, doubt_of_other_run
-from .starts import Starts
+from .starts import Starts, lpt_of
 
 
 class Solver(Starts):
@@ -40,6 +39,8 @@ class Solver(Starts):
     radiation: include photons and neutrinos in the background.
     threads: for each rank; by default its share of the cores.
     """
+
+    _own_stages: tuple[float, ...] = ()  # that the preset last chose. Their early steps suit the whole run.
 
     @classmethod
     def from_preset(
@@ -81,7 +82,8 @@ class Solver(Starts):
     ) -> np.ndarray:
         """The stages that go with the preset. Without one, they are uniform in D, and `steps` is needed.
 
-        Each of `outputs` is a stage. They add to a preset's steps, but are among `steps` if that is given.
+        Each of `outputs` is a stage. They add to a preset's steps, as do those given to `from_preset`, but are
+        among `steps` if that is given.
         """
         if self.preset is None:
             if steps is None:
@@ -90,8 +92,12 @@ class Solver(Starts):
                 )
             return make_stages(self.background, a_start, a_end, steps, outputs=outputs)
         a_start, *inner, a_end = knots_of(a_start, a_end, outputs)
+        if steps is None:
+            inner += [a for a in self.preset.outputs if a_start < a < a_end]
         actual = replace(self.preset, a_start=a_start, a_end=a_end, outputs=tuple(inner))
-        return self._under_preset(actual, steps=steps)
+        stages = self._under_preset(actual, steps=steps)
+        self._own_stages = tuple(stages) if steps is None else ()
+        return stages
 
     def nbody(
         self,
@@ -129,7 +135,7 @@ class Solver(Starts):
         if len(set(self.pm.comm.allgather((scheme.name, schedule.stages.tobytes(), *times, not lightcone)))) > 1:
             raise ValueError("The ranks were given different stages, steppers or outputs. All must pass the same.")
         prepare_state(state, self.pm.comm, schedule)
-        self._review_run(state, schedule, [*times, *([lightcone.geometry.a_first] if lightcone else [])])
+        self._review_run(state, schedule, times, lightcone)
         observers: list[Observer[Any]] = []
         if lightcone:
             observers.append(lightcone.follow(state, self.background, schedule.stages, self.threads))
@@ -140,24 +146,29 @@ class Solver(Starts):
         evolve(self, state, schedule, observers, monitor)
         return state
 
-    def _review_run(self, state: StateVector, schedule: Schedule, outputs: Sequence[float]) -> None:
+    def _review_run(
+        self, state: StateVector, schedule: Schedule, outputs: Sequence[float], lightcone: Lightcone | None
+    ) -> None:
         setup, stages = self.setup(state.csize), schedule.stages
         schedule.stepper.review(setup)
-        self._review_force(state.csize, max(stages.max(), self.preset.a_end if self.preset else 0))
-        if doubt := heating_doubt(self.force, self.background, stages, setup["particle_spacing"]):
+        self._review_force(state.csize, stages.max())
+        is_part_of_own = np.isin(stages, self._own_stages).all() and stages[-1] < max(self._own_stages)
+        if doubt := not is_part_of_own and heating_doubt(
+            self.force, self.background, stages, setup["particle_spacing"]
+        ):
             warnings.warn(doubt, stacklevel=3)
         if self.preset is None or stages[-1] <= stages[0]:
             return
         # This may be one part of a longer run.
         history = [*stages_so_far(state, schedule.start), *stages]
-        made_by = re.match(r"(\d+)LPT|one ", str(state.header.get("start"))) if len(history) == len(stages) else None
         actual = replace(
             self.preset,
             spacing=setup["particle_spacing"],
             a_start=min(history),
             a_end=max(stages[-1], self.preset.a_end),
-            between=tuple(a for a in outputs if a <= stages[-1]),
-            lpt_order=int(made_by[1] or 2) if made_by else None,
+            between=tuple(outputs),
+            cone_start=lightcone.geometry.a_first if lightcone else None,
+            lpt=lpt_of(state.header),
             nodes_per_particle=self.pm.Nmesh.prod() / state.csize,
         )
         self._under_preset(actual, stages=np.sort(history))

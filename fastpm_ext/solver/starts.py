@@ -1,5 +1,6 @@
 """The solver's initial conditions."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from numbers import Real
@@ -89,7 +90,8 @@ class Starts(SolverBase):
 
         `linear` is a pmesh field, an nbodykit mesh or a real array, at `a_linear`. A mesh that states its `Time`, as
         our files do, is scaled from there. Orders 1 and 2 give fastpm's numbers, unless `spectral` asks for exact
-        derivatives, dealiasing and the true second-order growth. Higher orders, up to 50, are always spectral.
+        derivatives, dealiasing and the true second-order growth. That is the default with a preset, and higher orders,
+        up to 50, are always spectral.
         """
         with together(self.pm.comm):
             order = whole("order", order, maximum=MOST_ORDER)
@@ -97,7 +99,7 @@ class Starts(SolverBase):
                 raise ValueError(AT_ZERO)
             if spectral is False and order > 2:
                 raise ValueError(f"fastpm's LPT ends at order 2. Order {order} needs spectral=True.")
-            spectral = bool(spectral) or order > 2
+            spectral = order > 2 or bool(self.preset if spectral is None else spectral)
             terms = order if spectral or self.pm.ndim == 3 else 1
             weights = growth_factors(self.background, positive("a", a), self.a_linear, terms, spectral)
         state = self._perturb(linear, Q, spectral, *weights)
@@ -183,7 +185,7 @@ class Starts(SolverBase):
             if differences := [
                 f"{name} = {value:.4g} where the solver has {own[name]:.4g}"
                 for name, value in its.items()
-                if abs(value - own[name]) > 1e-3
+                if abs(value - own[name]) > (1e-5 if name == "Omega_r" else 1e-3)
             ]:
                 yield f"This field was made with {', and '.join(differences)}. Give the Solver the field's cosmology."
 
@@ -222,6 +224,15 @@ class Starts(SolverBase):
         return state
 
 
+def lpt_of(header: Mapping[str, Any]) -> tuple[int, bool] | None:
+    """The order of the LPT that made a state, and whether it was spectral, unless it has been evolved since.
+
+    Stored files have only the words that `Starts` writes. A step from a = 0 is of second order.
+    """
+    made = re.match(r"(\d+)LPT \((\w+)\)|one .* step from a = 0", str(header.get("start")))
+    return (int(made[1] or 2), made[2] != "fastpm") if made and len(header.get("stages", ())) < 2 else None
+
+
 def _noise_amplitude(given: FieldLike, noise: ComplexField) -> float:
     """The factor that gives the modes unit variance. Fields and arrays have a convention, and need not be random."""
     factor = noise_factor(noise)
@@ -233,8 +244,11 @@ def _noise_amplitude(given: FieldLike, noise: ComplexField) -> float:
                 stacklevel=3,
             )
         return 1.0
-    if factor is None and hasattr(given, "to_field"):
-        raise ValueError(f"This mesh {why_not_noise(noise)}. Rescale it, or give a density contrast to Solver.lpt.")
+    if factor is None:
+        problem = f"This noise {why_not_noise(noise)}. Rescale it, or give a density contrast to Solver.lpt."
+        if hasattr(given, "path"):  # a file's normalisation could be either
+            raise ValueError(problem)
+        warnings.warn(f"{problem} It is taken to have unit variance a cell.", stacklevel=3)
     return factor or float(np.sqrt(noise.Nmesh.prod()))
 
 
@@ -244,6 +258,6 @@ def _is_scaled(linear: Any) -> bool:
 
 
 def _expansion(cosmology: Mapping[str, float]) -> dict[str, float]:
-    """With the neutrinos in Omega_m, so that runs with and without radiation agree."""
-    stated = {name: cosmology[name] for name in ("Omega_k", "w0", "wa") if name in cosmology}
+    """With the neutrinos in Omega_m, as a run without radiation has them."""
+    stated = {name: cosmology[name] for name in ("Omega_k", "w0", "wa", "Omega_r") if name in cosmology}
     return {"Omega_m": cosmology["Omega_m"] + cosmology.get("Omega_nu", 0.0)} | stated

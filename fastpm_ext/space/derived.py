@@ -34,6 +34,10 @@ class Derived:
         return self._force is not None
 
     @property
+    def held_force(self) -> np.ndarray | None:
+        return self._force
+
+    @property
     def known_density(self) -> np.ndarray | None:
         return self._density
 

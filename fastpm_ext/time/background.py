@@ -68,6 +68,8 @@ class Background:
             if radiation and not cosmology.Omega_r:
                 raise ValueError("radiation=True has no effect on a Background. Give it Omega_r instead.")
             return cosmology
+        if isinstance(cosmology, Mapping) and cosmology.get("Omega_r") and "a_nu" in cosmology:  # one of our records
+            return cls.from_parameters(cosmology)
         return cls(**background_parameters(cosmology, radiation))
 
     @classmethod
