@@ -4,7 +4,7 @@ from helpers import LCDM, ROOT, finish, launch, start
 from mpi4py import MPI
 from pmesh.pm import ParticleMesh
 
-from fastpm_ext import Solver
+from fastpm_ext import Lightcone, Solver
 
 
 @pytest.mark.parametrize(
@@ -93,3 +93,45 @@ def test_tasks_that_mpi_has_not_connected_stop_unless_they_are_meant_to_be_alone
     for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
         Solver(ParticleMesh([4] * 3, 16.0, comm), LCDM)
     assert sum("tasks were started" in str(warning.message) for warning in recwarn) == bool(remedy)
+
+
+SMALL_MESSAGES = """
+import pickle, sys
+from mpi4py import MPI
+from fastpm_ext.cli import main
+from interruptions import after_step, sigterm
+sizes = []
+def dumps(*arguments):
+    sizes.append(len(message := pickle.dumps(*arguments)))
+    return message
+MPI.pickle.__init__(dumps, pickle.loads)
+with after_step(0, sigterm):
+    assert main(sys.argv[1:]) == 143
+assert main([*sys.argv[1:], "--resume"]) == 0
+assert 0 < max(sizes) < 50_000, max(sizes)
+"""
+
+
+def test_a_cones_checkpoint_sends_no_map_as_one_message(tmp_path):
+    sections = {"time": {"steps": 2}, "output": {"redshifts": [0.005, 0]}}
+    config = write_config(tmp_path, lightcone={"z_max": 0.01, "nside": 128, "shells": 1}, **sections)
+    launch("-c", SMALL_MESSAGES, "run", config, ranks=2)
+    cone = Lightcone.open(tmp_path / "output/lightcone")
+    assert cone.maps.sum() == cone.particles.csize > 1000
+
+
+THINNED_ON_ONE_RANK = """
+from helpers import first_state, relative_error, small_solver
+from fastpm_ext import ForceOptions
+solver = small_solver(12, box=24.0, force=ForceOptions(softening=0.8, substeps=2))
+def thin(state):
+    if state.a["S"] == 0.4 and state.comm.rank == 1:
+        state.Q, state.S, state.P = state.Q[::2], state.S[::2], state.P[::2]
+thin(split := solver.nbody(first_state(solver), [0.1, 0.4]))
+whole = solver.nbody(first_state(solver), [0.1, 0.4, 0.5], on_stage=thin)
+assert relative_error(whole.P, solver.nbody(split, [0.4, 0.5]).P) < 1e-12 and whole.csize == 1440
+"""
+
+
+def test_all_ranks_learn_that_one_has_removed_particles():
+    launch("-c", THINNED_ON_ONE_RANK, ranks=3)
