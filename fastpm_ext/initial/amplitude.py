@@ -1,5 +1,6 @@
 """The σ8 that a linear field's amplitude implies."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -54,7 +55,7 @@ def _unit_spectrum(background: Background) -> Callable[[np.ndarray], np.ndarray]
 
     def power(k: np.ndarray) -> np.ndarray:
         q = 1.019 * k / (Omega_m * _H * (damping + (1 - damping) / (1 + (0.43 * k * horizon) ** 4)))
-        log = np.log(2 * np.e + 1.8 * q)
+        log = np.log(2 * math.e + 1.8 * q)
         return k**_N_S * (log / (log + (14.2 + 731 / (1 + 62.5 * q)) * q**2)) ** 2
 
     k = np.geomspace(1e-4, 10, 1000)
