@@ -34,10 +34,10 @@ class FlatDataset(bigfile.Dataset):
         super().append(self._as_stored(records), Nfile)
 
     def __setitem__(self, rows: object, records: np.ndarray) -> None:
-        super().__setitem__(rows, records.view(self.dtype) if records.dtype == super().dtype else records)
+        super().__setitem__(rows, records.view(self.dtype) if _flat(records.dtype) == self.dtype else records)
 
     def _as_stored(self, records: np.ndarray) -> np.ndarray:
-        return records.view(super().dtype) if records.dtype == self.dtype else records
+        return records.view(super().dtype) if _flat(records.dtype) == self.dtype else records
 
 
 def repair() -> None:
