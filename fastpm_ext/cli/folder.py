@@ -15,6 +15,9 @@ from ..parallel.mpi import Comm, on_root
 from .description import Begun, Run
 from .keys import Config
 from .manifest import (
+    RUN_RECORD,
+    SUITE_RECORD,
+    Member,
     RunFiles,
     check_spares,
     checkpoints_in,
@@ -34,8 +37,6 @@ from .record import (
     write_record,
 )
 
-_SUITE = "suite.json"
-
 
 class Mode(Enum):
     NEW = auto()
@@ -46,10 +47,10 @@ class Mode(Enum):
 def begun_in_folder(config: Config) -> Begun | None:
     """What the job in the config's folder began with. A suite of 0.2.0 has only the records of its runs."""
     folder = config.path(config.output.folder)
-    if not config.seeds or (folder / _SUITE).exists():
-        return begun_with(folder / (_SUITE if config.seeds else "run.json"), config)
+    if not config.seeds or (folder / SUITE_RECORD).exists():
+        return begun_with(folder / (SUITE_RECORD if config.seeds else RUN_RECORD), config)
     for seed in config.seeds if folder.is_dir() else ():
-        if (path := folder / f"seed-{seed:04d}" / "run.json").exists():
+        if (path := folder / Member(seed, False).name / RUN_RECORD).exists():
             return begun_with(path, config.for_seed(seed, False, path.parent.name))
     return None
 
@@ -69,7 +70,7 @@ class Folder:
     def __init__(self, job: Run, mode: Mode, comm: Comm) -> None:
         self._job, self._mode, self._comm, self._is_suite = job, mode, comm, bool(job.config.seeds)
         self._of_inputs = fingerprints(job, comm)
-        self._record = job.folder / _SUITE if self._is_suite else RunFiles.of(job).record
+        self._record = job.folder / SUITE_RECORD if self._is_suite else RunFiles.of(job).record
         self._means = list(means_of(job)) if self._is_suite else []
         self._to_remove: list[Path] = []  # known to rank 0
 

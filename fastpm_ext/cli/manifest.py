@@ -9,6 +9,7 @@ from ..io.field_writer import SUFFIXES, record_beside
 from ..lightcone import stores
 from .description import Run
 
+RUN_RECORD, SUITE_RECORD = "run.json", "suite.json"
 _CHECKPOINTS = "checkpoint-" + "[0-9]" * 6
 # Of any run or suite, also one whose record does not list its files.
 _OF_A_RUN = ("snapshot-z*", "power-z*.txt", "halos-z*", "*multipoles-z*.txt", "density-z*", _CHECKPOINTS)
@@ -45,7 +46,7 @@ class RunFiles:
 
     @property
     def record(self) -> Path:
-        return self.folder / "run.json"
+        return self.folder / RUN_RECORD
 
     @property
     def results(self) -> list[Path]:
@@ -98,8 +99,13 @@ class Member(NamedTuple):
         return replace(suite, config=suite.config.for_seed(self.seed, self.paired, self.name))
 
 
+def signs_of(suite: Run) -> tuple[bool, ...]:
+    """The values of `paired` that each seed runs with."""
+    return (False, True) if suite.config.initial.paired else (False,)
+
+
 def members_of(suite: Run) -> list[Member]:
-    signs = (False, True) if suite.config.initial.paired else (False,)
+    signs = signs_of(suite)
     return [Member(seed, paired) for seed in suite.config.seeds for paired in signs]
 
 

@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 from ..io.tables import Table, read_table, write_table
 from .description import Run
-from .manifest import Member, means_of
+from .manifest import Member, means_of, signs_of
 
 
 def write_means(suite: Run, finished: Collection[Member]) -> Iterator[Path]:
     """For one rank. A pair counts as one sample, and only if both of its runs finished."""
-    signs = (False, True) if suite.config.initial.paired else (False,)
+    signs = signs_of(suite)
     seeds = [seed for seed in suite.config.seeds if all(Member(seed, sign) in finished for sign in signs)]
     for path, name in means_of(suite).items():
         samples = {

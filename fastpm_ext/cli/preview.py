@@ -1,9 +1,10 @@
 """What `--dry-run` prints."""
 
 from ..parallel.memory import available_bytes
-from ..time.stages import same_time
+from ..time.stages import stage_at
 from .description import Run
 from .footprint import bytes_per_rank
+from .manifest import signs_of
 from .tables import format_table
 
 
@@ -11,8 +12,8 @@ def preview(run: Run, ranks: int) -> str:
     schedule, box, config = run.schedule, run.box, run.config
     rows = {a: [str(stage), ""] for stage, a in enumerate(schedule.stages)}
     for a in run.times.outputs:
-        nearest = schedule.stages[abs(schedule.stages - a).argmin()]
-        rows.setdefault(nearest if same_time(a, nearest) else a, ["", ""])[1] = "output"
+        stage = stage_at(schedule.stages, a)
+        rows.setdefault(a if stage is None else schedule.stages[stage], ["", ""])[1] = "output"
     table = [(stage, f"{a:.6f}", f"{1 / a - 1:.4f}", note) for a, (stage, note) in sorted(rows.items())]
     evolves = len(schedule.stages) > 1
     lines = [
@@ -25,7 +26,7 @@ def preview(run: Run, ranks: int) -> str:
         lengths = f"softened at {run.force.softening:g} Mpc/h and cut at {run.split.cut:.3g}"
         lines.append(f"pair forces: {schedule.pair_forces}, {lengths}")
     if config.seeds:
-        lines.append(f"runs: {len(config.seeds) * (1 + config.initial.paired)}, each as described here")
+        lines.append(f"runs: {len(config.seeds) * len(signs_of(run))}, each as described here")
     if cone := run.cone_forecast(ranks):
         lines.append(
             f"light cone: {cone.crossings:.4g} particles cross it, the box {cone.repeats:.3g} times over, and "

@@ -22,7 +22,7 @@ from ..solver.evolution import evolve, schedule_for
 from ..solver.outputs import Outputs
 from ..states.vector import StateVector
 from ..support.progress import Progress
-from ..time.stages import not_after, same_time
+from ..time.stages import not_after, stage_at
 from .description import Run
 from .manifest import RunFiles, checkpoints_in
 from .origin import Origin
@@ -111,9 +111,9 @@ class Realisation:
             state.header, self._recorder = checkpoint.header, self._new_recorder()
             if self._recorder:
                 self._recorder.restore(state, checkpoint.lightcone)
-            self.first_stage = int(abs(self._run.schedule.stages - checkpoint.a).argmin())
-            if not same_time(self._run.schedule.stages[self.first_stage], checkpoint.a):
+            if (stage := stage_at(self._run.schedule.stages, checkpoint.a)) is None:
                 raise ValueError(f"{path} is of a = {checkpoint.a:g}, where this run has no stage.")
+            self.first_stage = stage
         except ValueError as error:
             raise ValueError(f"{error} Without another copy, delete {path} to resume from the start.") from None
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..calibration.plan import Plan
 from ..steppers import Stepper
-from ..time.stages import not_after, same_time
+from ..time.stages import not_after, stage_at
 from .inputs import Inputs
 from .keys import Config
 
@@ -71,8 +71,8 @@ def _part_of(stages: np.ndarray, times: Timeline, owner: str, remedy: str) -> np
     """From the start to the first stage that is not before the last output."""
     ends_early = not not_after(times.a_end, stages[-1])
     for a in (times.a_start, *times.on_stages, *[times.a_end] * ends_early):
-        if not same_time(a, stages[np.abs(stages - a).argmin()]):
+        if stage_at(stages, a) is None:
             other = ", or set output.interpolate = true" * bool(times.a_start < a < stages[-1])
             raise ValueError(f"{owner} has no stage at z = {1 / a - 1:.6g}. {remedy}{other}.")
-    first = int(np.abs(stages - times.a_start).argmin())
+    first = stage_at(stages, times.a_start)
     return stages[first : next(n for n, a in enumerate(stages) if not_after(times.a_end, a)) + 1]

@@ -15,7 +15,7 @@ from nbodykit.cosmology import Cosmology, EHPower, LinearPower, Planck15
 from pmesh.pm import ComplexField, ParticleMesh
 
 from ..io.atomic import atomic, check_writable
-from ..io.snapshots import is_storable
+from ..io.record import is_storable
 from ..io.text import read_text
 from ..parallel.mpi import together
 from ..solver import Solver

@@ -35,6 +35,11 @@ def check_is_output(path: Path) -> None:
         raise FileExistsError(f"{path} is a folder of other files, not an output. Move it, or choose another name.")
 
 
+def staging_beside(path: Path) -> Path:
+    """A new hidden folder on the same disk, which `remove_unfinished` knows."""
+    return Path(tempfile.mkdtemp(prefix=_UNFINISHED, dir=path.parent))
+
+
 @contextmanager
 def atomic(path: str | os.PathLike, overwrite: bool, comm: Comm = MPI.COMM_SELF) -> Iterator[Path]:
     """Yield a place to write a file or a folder, which moves to `path` if the block succeeds. Collective."""
@@ -45,7 +50,7 @@ def atomic(path: str | os.PathLike, overwrite: bool, comm: Comm = MPI.COMM_SELF)
             check_free(path, overwrite or (path.is_dir() and not any(path.iterdir())))
             check_is_output(path)
             check_writable(path.parent)
-            staging = Path(tempfile.mkdtemp(prefix=_UNFINISHED, dir=path.parent))
+            staging = staging_beside(path)
     staging = comm.bcast(staging)
     try:
         yield staging / "new"
@@ -79,7 +84,7 @@ def _flush(path: Path) -> None:
 
 def remove(path: Path) -> None:
     """Delete an output so that no half of it ever stands under its name."""
-    staging = Path(tempfile.mkdtemp(prefix=_UNFINISHED, dir=path.parent))
+    staging = staging_beside(path)
     path.rename(staging / "old")
     shutil.rmtree(staging)
 

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,8 @@ import numpy as np
 
 from ..parallel.mpi import Comm, offset_and_total, together
 from . import bigfiles
-from .atomic import atomic
+from .atomic import atomic, staging_beside
+from .gadget_hdf5 import names_hdf5
 from .record import storable
 
 # A bare HDFCatalog shows the attributes of datasets alone, so the positions carry these too.
@@ -44,7 +44,7 @@ def write_catalog(
     """HDF5 if the name ends in .hdf5 or .h5, with the attributes at its root; else bigfile. Collective."""
     catalog = _Catalog(columns, storable(attributes), (usual_header(path),))
     with atomic(path, overwrite, comm) as target:
-        if _is_hdf5(path):
+        if names_hdf5(path):
             _write_hdf5(target, catalog, comm)
         else:
             bigfiles.write(target, comm, catalog.attributes, catalog.blocks)
@@ -63,7 +63,7 @@ def add_catalog(
     The attributes go to each of `homes`. One that has some already keeps them, since other columns depend on them,
     unless `overwrite` is set and they are of the same kind of catalog.
     """
-    path, is_hdf5, staging = Path(path), _is_hdf5(path), None
+    path, is_hdf5, staging = Path(path), names_hdf5(path), None
     inner = {_inner(name): values for name, values in columns.items()}
     catalog = _Catalog(inner, storable(attributes), tuple(dict.fromkeys(map(_inner, homes))))
     rows = comm.allreduce(len(next(iter(inner.values()), ())))
@@ -71,7 +71,7 @@ def add_catalog(
         if comm.rank == 0 and path.exists():
             _check_room(path, catalog, overwrite)
             _check_neighbours(path, catalog, rows)
-            staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=path.parent))
+            staging = staging_beside(path)
     if (staging := comm.bcast(staging)) is None:
         with atomic(path, False, comm) as target:
             _write(target, catalog, is_hdf5, comm)
@@ -88,11 +88,7 @@ def add_catalog(
 
 def usual_header(path: str | os.PathLike) -> str:
     """Where a catalog of this name keeps its attributes."""
-    return "." if _is_hdf5(path) else "Header"
-
-
-def _is_hdf5(path: str | os.PathLike) -> bool:
-    return Path(path).suffix.lower() in (".hdf5", ".h5")
+    return "." if names_hdf5(path) else "Header"
 
 
 def _inner(name: str) -> str:
@@ -132,7 +128,7 @@ def _lay_out(file: h5py.File, catalog: _Catalog, total: int) -> None:
 
 
 def _check_room(path: Path, catalog: _Catalog, overwrite: bool) -> None:
-    if not (path.is_file() and h5py.is_hdf5(path) if _is_hdf5(path) else path.is_dir()):
+    if not (path.is_file() and h5py.is_hdf5(path) if names_hdf5(path) else path.is_dir()):
         raise FileExistsError(
             f"{path} exists, and is not of this format, so nothing can be added. Choose another name."
         )

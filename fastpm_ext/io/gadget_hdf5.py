@@ -1,5 +1,6 @@
 """Reading Gadget's HDF5 format, which AREPO, SWIFT and the generators of initial conditions share."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -18,6 +19,11 @@ DATASETS = {
     "ID": ("ParticleIDs",),
     "mass": ("Masses", "Mass", "DynamicalMasses"),
 }
+
+
+def names_hdf5(path: str | os.PathLike) -> bool:
+    """Whether an output of this name is written as HDF5."""
+    return Path(path).suffix.lower() in (".hdf5", ".h5")
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from . import bigfiles, gadget_writer
 from .atomic import atomic
 from .contents import Piece
 from .description import Description
+from .gadget_hdf5 import names_hdf5
 from .producers import identify
 from .record import header_attributes, is_storable, storable
 
@@ -103,7 +103,7 @@ def write_snapshot(
             warnings.warn(f"A header holds only numbers and strings, so these are left out: {left_out}", stacklevel=3)
         attributes = storable(extra) | storable(attributes)
     with atomic(path, overwrite, state.comm) as target:
-        if Path(path).suffix.lower() in (".hdf5", ".h5"):
+        if names_hdf5(path):
             gadget_writer.write(target, state, attributes, positions)
             return
         blocks = {

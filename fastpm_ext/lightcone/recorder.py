@@ -18,11 +18,9 @@ from ..time.background import Background
 from ..time.stages import not_after, same_time
 from .request import Request
 from .result import Result
-from .stores import NOTHING, Extent, Store
+from .stores import KINDS, NOTHING, Extent, Store
 from .sweep import Sweep, Unfinished
 from .witnesses import Witnesses, choose_witnesses
-
-_KINDS = ("particles", "halos", "maps")
 
 
 class Phase(Enum):
@@ -138,7 +136,7 @@ class Recorder(Observer[State]):
             mark.unfinished.pieces,
             shells.first if shells else 0,
         ]
-        place += [mark.extent.files.get(kind, 0) for kind in _KINDS]
+        place += [mark.extent.files.get(kind, 0) for kind in KINDS]
         arrays = {"Place": np.array(place if self._comm.rank == 0 else [], float)}
         arrays["Counts"] = shells.share_of_sum() if shells else np.empty(0, np.int64)
         return arrays | (groups.waiting if groups else {})
@@ -151,7 +149,7 @@ class Recorder(Observer[State]):
             unfinished.shells.restore(int(first), progress["Counts"])
         if unfinished.groups:
             unfinished.groups.waiting = {name: progress[name] for name in unfinished.groups.waiting}
-        extent = replace(unfinished.extent, files=dict(zip(_KINDS, map(int, files), strict=False)))
+        extent = replace(unfinished.extent, files=dict(zip(KINDS, map(int, files), strict=False)))
         self._store.verify(extent)
         phase = Phase.FOLLOWING if reached else Phase.WAITING
         reached, witnesses = state.time("S"), Witnesses.of(state, choose_witnesses(state))

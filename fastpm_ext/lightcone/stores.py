@@ -25,6 +25,7 @@ from .products import Forecast
 SUMMARY = "lightcone.json"
 Record = Mapping[str, Any]
 _PATTERNS = {kind: f"{kind}-{'[0-9]' * 6}" for kind in ("particles", "halos")} | {"maps": f"shell-{'[0-9]' * 4}.fits"}
+KINDS = tuple(_PATTERNS)  # checkpoints count the files in this order
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..space.path import Path
 from ..states.vector import StateVector
 from ..support.checks import at_most, positive
 from ..support.limits import MOST_OUTPUTS
-from ..time.stages import not_after, same_time
+from ..time.stages import not_after, stage_at
 
 
 def checked_outputs(outputs: Iterable[float] | None, on_output: object, stages: np.ndarray) -> list[float]:
@@ -39,9 +39,8 @@ class Outputs(Observer[StateVector]):
         self._at_stage: dict[int, list[float]] = defaultdict(list)
         self._in_step: dict[int, list[float]] = defaultdict(list)
         for a in times:
-            nearest = int(np.abs(stages - a).argmin())
-            if same_time(a, stages[nearest]):
-                self._at_stage[nearest].append(a)
+            if (stage := stage_at(stages, a)) is not None:
+                self._at_stage[stage].append(a)
             else:
                 self._in_step[int(np.argmax((stages[:-1] < a) != (stages[1:] < a)))].append(a)
 

@@ -26,6 +26,12 @@ def not_after(a: float, b: float) -> bool:
     return a <= b or same_time(a, b)
 
 
+def stage_at(stages: np.ndarray, a: float) -> int | None:
+    """The number of the stage that has this time, if one has."""
+    nearest = int(np.abs(stages - a).argmin())
+    return nearest if same_time(a, stages[nearest]) else None
+
+
 def listed(stepping: Any) -> Any:
     """Stages or actions as a list, unless there are too many. What is no sequence passes, to be refused by name."""
     if not isinstance(stepping, Iterable):
