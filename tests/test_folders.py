@@ -230,3 +230,20 @@ def test_a_run_that_the_second_release_began_reads_its_field_as_then_and_keeps_i
     assert command("run", folder / "config.toml", "--resume") == 0
     assert (folder / "output/power-z1.txt").stat().st_mtime_ns == early
     np.testing.assert_allclose(*(np.loadtxt(folder / name) for name in ("output/power-z0.txt", "unbroken.txt")), 1e-4)
+
+
+@pytest.mark.parametrize("pattern", ["particles-*/Position/000000", "shell-*.fits"])
+def test_resuming_notices_a_cones_file_that_was_cut_short(tmp_path, capsys, pattern):
+    def truncate():
+        path = min(tmp_path.glob(f"output/lightcone/{pattern}"))
+        path.write_bytes(path.read_bytes()[:-2880])
+
+    sections = {"time": {"steps": 2}, "output": {"redshifts": [0.004, 0]}}
+    stop(config := small(tmp_path, lightcone={"z_max": 0.01, "nside": 8, "shells": 2}, **sections), 0)
+    truncate()
+    assert "truncated" in refused(capsys, tmp_path, "run", config, "--resume")
+    assert command("run", config, "--overwrite") == 0
+    whole = contents(tmp_path / "output")
+    truncate()
+    assert command("run", config, "--resume") == 0
+    assert contents(tmp_path / "output") == whole

@@ -144,3 +144,11 @@ def test_powerfrogs_single_step_in_2d_is_far_closer_to_3lpt_than_fastpms():
         for name in ("fastpm-kdk:arithmetic", "fastpm-dkd", "powerfrog")
     )
     assert powerfrog < min(kdk / 10, dkd / 5)
+
+
+def test_white_noise_is_doubted_as_a_linear_field_until_it_is_coloured():
+    noise = (solver := small_solver()).whitenoise(1)
+    with pytest.warns(UserWarning, match="white noise, not a linear field"):
+        loud = solver.lpt(noise, None, 0.1, order=1)
+    noise.value *= 0.01
+    np.testing.assert_allclose(solver.lpt(noise, None, 0.1, order=1).S, 0.01 * loud.S, atol=1e-12)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -33,3 +34,16 @@ def read_map(path: Path, column: str) -> np.ndarray:
 
     values = fits.getdata(path, 1, memmap=False)[column]
     return values.astype(values.dtype.newbyteorder("="))
+
+
+def check_length(path: Path) -> None:
+    from astropy.io import fits
+
+    try:
+        with warnings.catch_warnings(action="ignore"), fits.open(path) as file:
+            place = file.fileinfo(1)
+        is_whole = path.stat().st_size >= place["datLoc"] + place["datSpan"]
+    except (OSError, IndexError, TypeError):
+        is_whole = False
+    if not is_whole:
+        raise ValueError(f"{path} is truncated or damaged. Copy it again.")

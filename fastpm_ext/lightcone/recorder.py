@@ -151,6 +151,7 @@ class Recorder(Observer[State]):
             unfinished.groups.waiting = {name: progress[name] for name in unfinished.groups.waiting}
         extent = replace(unfinished.extent, files=dict(zip(KINDS, map(int, files), strict=False)))
         self._store.verify(extent)
+        self._store.check_undamaged(extent)
         phase = Phase.FOLLOWING if reached else Phase.WAITING
         reached, witnesses = state.time("S"), Witnesses.of(state, choose_witnesses(state))
         self._mark = _Mark(phase, reached, unfinished, self._store.counted(extent), witnesses)

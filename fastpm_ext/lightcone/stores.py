@@ -15,12 +15,12 @@ from ..halos.census import Columns
 from ..io import atomic, bigfiles
 from ..io.catalogs import write_catalog
 from ..io.disk import bytes_in, require_disk
-from ..io.healpix_maps import read_map, write_maps
+from ..io.healpix_maps import check_length, read_map, write_maps
 from ..io.record import as_attributes, check_version
 from ..parallel.memory import require_memory
 from ..parallel.mpi import Comm, on_root, share, together
 from .maps import Sky
-from .products import Forecast
+from .products import Forecast, empty_columns
 
 SUMMARY = "lightcone.json"
 Record = Mapping[str, Any]
@@ -86,6 +86,9 @@ class Store(ABC):
 
     def verify(self, extent: Extent, *kinds: str) -> None:  # noqa: B027  (memory is ours alone)
         """That those kinds, or all, are as they were counted."""
+
+    def check_undamaged(self, extent: Extent) -> None:  # noqa: B027
+        """That no file has been cut short. It opens them all, so it is for resuming."""
 
     def finish(self, record: Record) -> None:  # noqa: B027
         """Once all is there."""
@@ -201,6 +204,17 @@ class FolderStore(Store):
 
         on_root(self.comm, check)
 
+    def check_undamaged(self, extent: Extent) -> None:
+        def check() -> None:
+            for kind in ("particles", "halos"):
+                for path in self._files(kind, extent):
+                    for name in empty_columns(kind, np.dtype(float)):
+                        bigfiles.block_length(path, name)
+            for path in self._files("maps", extent):
+                check_length(path)
+
+        on_root(self.comm, check)
+
     def finish(self, record: Record) -> None:
         atomic.write_text(self.path / SUMMARY, json.dumps(record, indent=1) + "\n", True, self.comm)
 
@@ -226,12 +240,14 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def is_whole(folder: Path) -> bool:
-    """Whether it has a summary, and as many files as that counts."""
+    """Whether it has a summary, and all the files that it counts, undamaged."""
+    store = FolderStore(folder, MPI.COMM_SELF)
     try:
-        counts = FolderStore(folder, MPI.COMM_SELF).summary().get("files", {})
+        store.verify(extent := Extent(math.inf, 0, store.summary().get("files", {})))
+        store.check_undamaged(extent)
     except ValueError:
         return False
-    return all(len(list(folder.glob(_PATTERNS[kind]))) == count for kind, count in counts.items())
+    return True
 
 
 def require_room(folder: Path, needed: float, replaced: float) -> None:

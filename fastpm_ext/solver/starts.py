@@ -45,6 +45,7 @@ class Starts(SolverBase):
         if paired:
             noise.value *= -1
         noise.attrs = {"seed": int(seed), "fixed": bool(unitary), "paired": bool(paired)}
+        noise.drawn_as_noise = True  # not in attrs, which go with it into files
         return noise
 
     def linear(
@@ -196,6 +197,9 @@ class Starts(SolverBase):
         if stated.kind == "noise":
             raise ValueError("This mesh holds white noise, not a linear field. Pass it through Solver.linear first.")
         modes = as_modes("The linear field", linear, self.pm)
+        # Scripts may colour the noise in place, so its values have the last word.
+        if getattr(linear, "drawn_as_noise", False) and noise_factor(modes) == 1:
+            warnings.warn("This is white noise, not a linear field. Pass it through Solver.linear first.", stacklevel=3)
         for doubt in self._doubts(linear, stated):
             warnings.warn(doubt, stacklevel=3)
         if hasattr(linear, "Plin"):  # nbodykit's LinearMesh
