@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from pmesh.pm import ParticleMesh
 
 from fastpm_ext import ForceOptions, Solver, StateVector, make_stages
+from fastpm_ext.gravity.layout import suits_slabs
 from fastpm_ext.gravity.soundness import lattice_doubt, measured_correlations
 
 # For tests of one force, where it does not matter that its options would spoil a run.
@@ -58,9 +59,27 @@ def test_the_tuned_force_is_the_plain_one_in_any_order_and_on_any_threads(dtype,
     one, three = (force_on(X, [80, 72, 20], 100.0, options, dtype, threads) for threads in (1, 3))
     plain = force_on(X, [80, 72, 20], 100.0, replace(options, tuned=False), dtype)
     assert relative_error(one.F, plain.F) < tolerance
-    assert one.solver.gravity.engine._sorted == shuffled
+    assert one.solver.gravity.engine._router.needs_sorting(one.Q.ravel(), one.S.ravel()) == shuffled
     assert relative_error(one.RHO, plain.RHO) < tolerance
     assert np.array_equal(one.F, three.F)
+
+
+@pytest.mark.parametrize(
+    ("cells", "particles", "ranks", "suits"),
+    [
+        ([256] * 3, 128**3, 2, True),
+        ([256] * 3, 128**3, 7, True),
+        ([4096] * 3, 2048**3, 128, True),
+        ([256] * 3, 128**3, 1, False),
+        ([4096] * 3, 2048**3, 1024, False),  # more ghosts than planes
+        ([4096] * 3, 2048**3, 127, False),  # two ranks without cells
+        ([256, 16, 256], 128 * 8 * 128, 4, False),  # a thin spectrum
+        ([256] * 3, 256**3, 4, False),  # the particles' journey would cost more than the FFT saves
+        ([256] * 2, 128**2, 2, False),
+    ],
+)
+def test_slabs_are_taken_only_where_they_pay(cells, particles, ranks, suits):
+    assert suits_slabs(cells, particles, ranks) == suits
 
 
 @any_options

@@ -11,10 +11,10 @@ from fastpm_ext import Lightcone, Solver
     ("ranks", "parts"),
     [
         (1, "layouts pipeline"),
-        (2, "layouts pairs halos steppers starts statistics pipeline failures"),
-        (3, "layouts pairs halos lightcones failures"),
-        (4, "layouts pairs halos lightcones"),
-        (8, "layouts pairs halos"),
+        (2, "layouts slabs routes pairs halos steppers starts statistics pipeline failures"),
+        (3, "layouts slabs routes pairs halos lightcones failures"),
+        (4, "layouts slabs routes pairs halos lightcones"),
+        (8, "layouts slabs pairs halos"),
     ],
 )
 def test_results_and_errors_are_the_same_on_any_ranks(tmp_path, ranks, parts):

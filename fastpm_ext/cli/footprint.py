@@ -1,15 +1,22 @@
 """The peak memory of a run, from the arrays that it holds at its fullest moments."""
 
 import math
+from collections.abc import Sequence
+
+from pfft import split_size_2d
 
 from ..gravity.kernels import GHOSTS_ABOVE, GHOSTS_BELOW
+from ..gravity.layout import suits_slabs
+from ..gravity.routing import MOST_ABSENT
 from ..steppers.operations import Force, Kick
 from .description import Run
 
 # Python with MPI, numba and SciPy; and nbodykit with CLASS's tables on top of that.
 _INTERPRETER, _CLASS = 220e6, 180e6
 _NEIGHBOUR_KERNELS = 40e6
+_ACROSS_RANKS = 50e6  # measured on 2 to 8 ranks, beyond the arrays in use
 _GHOSTS = GHOSTS_BELOW + GHOSTS_ABOVE
+_TRAVEL = 5.0  # Mpc/h along an axis, on average, by z = 0
 
 
 def bytes_per_rank(run: Run, ranks: int, extra_states: int = 0) -> float:
@@ -17,16 +24,26 @@ def bytes_per_rank(run: Run, ranks: int, extra_states: int = 0) -> float:
     particles = run.box.count / ranks
     vector, small_mesh = 3 * word * particles, word * run.box.side**3 / ranks
     state = (3 + 2 * extra_states) * vector + (8 * particles if run.inputs.file else 0)
-    # Sorted positions, their tiles and, across ranks, the particles received.
-    sorting = (1.2 if ranks == 1 else 1.3) * vector if ranks > 1 or run.inputs.file else 0
+    pencils = split_size_2d(ranks)
 
-    def meshes(side: int, spectral: bool = False) -> float:
-        pencil = side / math.sqrt(ranks)
-        padded, bare = word * (pencil + _GHOSTS) ** 2 * (side + _GHOSTS), word * side**3 / ranks
-        return padded + (1.5 * bare if ranks > 1 else 0) + (3 * bare + 1.3 * vector if spectral else 0)
+    def sorting(grid: Sequence[int]) -> float:
+        """The copies of positions that are sorted, sent and received, for a mesh on this grid of ranks."""
+        if ranks == 1:
+            return 1.2 * vector * bool(run.inputs.file)
+        drifted = min(sum(parts * _TRAVEL / run.box.size for parts in grid if parts > 1), 1)
+        staying = 1 / ranks if run.inputs.file else (1 - drifted) * pencils[0] / grid[0]
+        absent = 1 - staying
+        return (1.2 + absent if absent > MOST_ABSENT else 0.1 + 3.8 * absent) * vector
+
+    def meshes(side: int, grid: Sequence[int], spectral: bool = False) -> float:
+        padded = word * math.prod(-(-side // parts) + _GHOSTS for parts in (*grid, 1))
+        bare = word * side**3 / ranks
+        return padded + (bare if ranks > 1 else 0) + (3 * bare + 1.3 * vector if spectral else 0)
 
     def force(B: int, spectral: bool, on_sheet: bool) -> float:
-        return meshes(run.box.side * B, spectral) + sorting + on_sheet * (3 * vector + 6 * small_mesh)
+        side = run.box.side * B
+        grid = (ranks, 1) if suits_slabs([side] * 3, run.box.side**3, ranks) else pencils
+        return meshes(side, grid, spectral) + sorting(grid) + on_sheet * (3 * vector + 6 * small_mesh)
 
     def pairs() -> float:
         """Sorted positions, cells and the table of the Green's function. The forces borrow the idle mesh."""
@@ -41,12 +58,11 @@ def bytes_per_rank(run: Run, ranks: int, extra_states: int = 0) -> float:
     stored = run.force.interlace or ranks > 1 or sum(isinstance(op, Kick) for op in operations) != schedule.forces
     stepping = force(config.force.B, run.force.gradient == "exact", run.force.needs_lattice)
     stepping += (stored + 1.5 * kept) * vector + pairs()
-    saving = stepping + (4 if sorting else 1) * word * particles if config.output.snapshots else 0
+    saving = stepping + (4 if ranks > 1 or run.inputs.file else 1) * word * particles if config.output.snapshots else 0
     output, cone = config.output, run.cone_forecast(ranks)
     measured = output.mesh or run.box.side
-    measuring = (
-        meshes(measured) + 4 * word * measured**3 / ranks + sorting + (stored + bool(output.multipoles)) * vector
-    )
+    measuring = meshes(measured, pencils) + 4 * word * measured**3 / ranks + sorting(pencils)
+    measuring += (stored + bool(output.multipoles)) * vector
     measuring *= bool(output.power or output.multipoles or output.density)
     grouping = output.halos * (vector + 21 * particles if ranks == 1 else 4 * vector + 50 * particles)
     between = 4 * vector * output.interpolate
@@ -61,4 +77,5 @@ def bytes_per_rank(run: Run, ranks: int, extra_states: int = 0) -> float:
 
     libraries = _INTERPRETER + _CLASS * (config.cosmology.radiation or run.uses_class)
     libraries += _NEIGHBOUR_KERNELS * bool(run.split or output.halos or cone)
+    libraries += _ACROSS_RANKS * (ranks > 1)
     return libraries + state + max(max(stepping, saving, measuring, grouping) + between, starting)

@@ -29,6 +29,14 @@ class Frame(NamedTuple):
     inverse_period: np.ndarray
 
 
+class Absent(NamedTuple):
+    """The particles of an array that lie on other ranks' cells, and so are painted and read out there."""
+
+    rows: np.ndarray  # in rising order
+    first_of_block: np.ndarray  # where each block's begin among `rows`; empty if there are none
+    results: np.ndarray  # three numbers each, once they are back
+
+
 def make_frame(Nmesh: np.ndarray, BoxSize: np.ndarray) -> Frame:
     return Frame(*(np.tile(np.asarray(row, float), BLOCK) for row in (Nmesh / BoxSize, Nmesh, 1 / Nmesh)))
 
@@ -107,6 +115,11 @@ def _find_corners(cell: np.ndarray, count: int, layout: tuple, reach_below: int,
     corners[count : count + _AHEAD] = corners[count - 1]
 
 
+@inlined
+def _absent_from(block: int, absent: Absent) -> tuple[int, int]:
+    return (absent.first_of_block[block], absent.first_of_block[block + 1]) if len(absent.rows) else (0, 0)
+
+
 @kernel
 def survey(
     Q: np.ndarray, S: np.ndarray, frame: Frame, painters: np.ndarray, out: np.ndarray, start: int, stop: int
@@ -146,7 +159,7 @@ def window_kernels(support: int) -> WindowKernels:
     @kernel
     def paint(
         mesh: np.ndarray, layout: tuple, Q: np.ndarray, S: np.ndarray, frame: Frame, shift: float,
-        blocks: np.ndarray, first: int, last: int,
+        absent: Absent, blocks: np.ndarray, first: int, last: int,
     ) -> int:  # fmt: skip
         """Add the particles of `blocks` to the planes from `first` up to `last`, and to no others.
 
@@ -161,6 +174,8 @@ def window_kernels(support: int) -> WindowKernels:
             x = _positions(Q, S, block * BLOCK, min((block + 1) * BLOCK, len(Q) // 3), scratch)
             lost += _locate(x, frame, shift + centring, cell, fraction)
             _find_corners(cell, len(x) // 3, layout, reach_below, corners)
+            for slot in range(*_absent_from(block, absent)):
+                corners[absent.rows[slot] - block * BLOCK] = -support * planes  # below every thread's planes
             for n in range(len(x) // 3):
                 wx = _weights(support, fraction[3 * n], real)
                 wy = _weights(support, fraction[3 * n + 1], real)
@@ -179,7 +194,8 @@ def window_kernels(support: int) -> WindowKernels:
     @kernel
     def accelerate(
         mesh: np.ndarray, layout: tuple, Q: np.ndarray, S: np.ndarray, frame: Frame, shift: float,
-        stencil: np.ndarray, F: np.ndarray, add: bool, P: np.ndarray, moves: np.ndarray, blocks: np.ndarray,
+        absent: Absent, stencil: np.ndarray, F: np.ndarray, add: bool, P: np.ndarray, moves: np.ndarray,
+        blocks: np.ndarray,
     ) -> None:  # fmt: skip
         """Interpolate the mesh's finite-difference gradient, without ever storing it, and deliver it."""
         _, planes, rows = layout
@@ -193,6 +209,8 @@ def window_kernels(support: int) -> WindowKernels:
             A = _positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch)
             _locate(A, frame, shift + centring, cell, fraction)
             _find_corners(cell, len(A) // 3, layout, reach_below, corners)
+            for slot in range(*_absent_from(block, absent)):
+                corners[absent.rows[slot] - low] = 2 * (planes + rows + 1)  # any cell that is safe to read
             for n in range(len(A) // 3):
                 wx = _weights(support, fraction[3 * n], real)
                 wy = _weights(support, fraction[3 * n + 1], real)
@@ -216,22 +234,28 @@ def window_kernels(support: int) -> WindowKernels:
                 A[3 * n] = scale_x * dot(along_x, wz)
                 A[3 * n + 1] = scale_y * dot(along_y, wz)
                 A[3 * n + 2] = scale_z * dot(along_z, wz)
+            for slot in range(*_absent_from(block, absent)):
+                for axis in range(3):
+                    A[3 * (absent.rows[slot] - low) + axis] = absent.results[3 * slot + axis]
             _deliver(A, low, F, add, S, P, moves)
 
     @kernel
     def sample(
         mesh: np.ndarray, layout: tuple, Q: np.ndarray, S: np.ndarray, frame: Frame, shift: float,
-        out: np.ndarray, spacing: int, start: int, stop: int,
+        absent: Absent, out: np.ndarray, spacing: int, start: int, stop: int,
     ) -> None:  # fmt: skip
-        """Interpolate the mesh itself into every `spacing`-th entry of `out`."""
+        """Interpolate the mesh itself into every `spacing`-th entry of `out`, for the blocks from `start` to `stop`."""
         _, planes, rows = layout
         real = mesh.dtype.type
         scratch, cell = np.empty(3 * BLOCK, Q.dtype), np.empty(3 * BLOCK, np.int32)
         fraction, corners = np.empty(3 * BLOCK, mesh.dtype), np.empty(BLOCK + _AHEAD, np.int64)
-        for low in range(start, stop, BLOCK):
-            x = _positions(Q, S, low, min(low + BLOCK, stop), scratch)
+        for block in range(start, stop):
+            low = block * BLOCK
+            x = _positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch)
             _locate(x, frame, shift + centring, cell, fraction)
             _find_corners(cell, len(x) // 3, layout, reach_below, corners)
+            for slot in range(*_absent_from(block, absent)):
+                corners[absent.rows[slot] - low] = 0
             for n in range(len(x) // 3):
                 wx = _weights(support, fraction[3 * n], real)
                 wy = _weights(support, fraction[3 * n + 1], real)
@@ -270,6 +294,29 @@ def _slope(
         total = add_scaled(total, weights[i], add_scaled(d - b, far_weight, e - a))
         a, b, c, d = b, c, d, e
     return total
+
+
+@kernel
+def mark_absent(
+    Q: np.ndarray, S: np.ndarray, frame: Frame, bounds: tuple, marks: np.ndarray, start: int, stop: int
+) -> None:
+    """Mark the particles beyond this rank's `bounds` in x and y, and the whole of a block that is not finite."""
+    x_low, y_low, x_high, y_high = bounds
+    scratch, cell, fraction = np.empty(3 * BLOCK, Q.dtype), np.empty(3 * BLOCK, np.int32), np.empty(3 * BLOCK)
+    for low in range(start, stop, BLOCK):
+        x, marked = _positions(Q, S, low, min(low + BLOCK, stop), scratch), marks[low:]
+        lost = _locate(x, frame, 0.0, cell, fraction) > 0
+        for n in range(len(x) // 3):
+            i, j = cell[3 * n], cell[3 * n + 1]
+            marked[n] = lost | (i < x_low) | (i >= x_high) | (j < y_low) | (j >= y_high)
+
+
+@kernel
+def positions_of(Q: np.ndarray, S: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    for slot in range(len(rows)):
+        for axis in range(3):
+            at = 3 * rows[slot] + axis
+            out[3 * slot + axis] = Q[at] + S[at] if len(S) else Q[at]
 
 
 @kernel

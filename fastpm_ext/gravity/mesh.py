@@ -1,5 +1,6 @@
 """This rank's part of a 3D mesh, surrounded by ghost cells that mirror its neighbours."""
 
+import math
 from collections.abc import Iterator
 from itertools import groupby
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from ..parallel.jit import kernel
 from ..parallel.mpi import private
 from ..parallel.threads import over_range
 from .kernels import GHOSTS_ABOVE, GHOSTS_BELOW
+from .transforms import make_room
 
 
 class _Link(NamedTuple):
@@ -36,8 +38,11 @@ class GhostedMesh:
         self.pm, self.threads, self._comm = pm, threads, private(pm.comm)
         self.start, self.shape = np.array(pm.partition.local_i_start), np.array(pm.partition.local_i_shape)
         self.domains = filled_domains(pm)
-        self.cells = np.zeros(padded_shape(self.shape), pm.dtype)
-        self.flat = self.cells.reshape(-1)
+        padded = padded_shape(self.shape)
+        size = math.prod(padded)
+        self.room = make_room(pm, size) if pm.comm.size > 1 else None  # the spectrum takes turns with the cells
+        self.flat = self.room.view_raw()[:size] if self.room else np.zeros(size, pm.dtype)
+        self.cells = self.flat.reshape(padded)
         self.interior = self.cells[tuple(slice(GHOSTS_BELOW, GHOSTS_BELOW + n) for n in self.shape)]
         self.planes = len(self.interior) if self.interior.size else 0
         strides = np.array(self.cells.strides) // self.cells.itemsize

@@ -10,6 +10,7 @@ from ..parallel.threads import in_chunks, over_range
 from .green import Green
 from .kernels import GHOSTS_BELOW
 from .mesh import GhostedMesh
+from .transforms import Transforms
 
 _CACHE_BYTES = 300_000
 
@@ -20,14 +21,15 @@ class PoissonSolver:
     def __init__(self, mesh: GhostedMesh, green: Green) -> None:
         self._mesh, self._green = mesh, green
         self._weigh: Callable[[np.ndarray, int, float], None] | None = None
-        self._field = mesh.pm.create("real") if mesh.pm.comm.size > 1 else None
+        self._transforms = Transforms(mesh.pm, mesh.room) if mesh.room else None
 
     def solve(self, strength: float) -> None:
         self._mesh.fold_sides()
-        if self._field is None:
-            self._solve_alone(strength / self._mesh.interior.size)
+        strength /= int(self._mesh.pm.Nmesh.prod())  # no transform is normalised
+        if self._transforms:
+            self._solve_across_ranks(self._transforms, strength)
         else:
-            self._solve_across_ranks(strength)
+            self._solve_alone(strength)
         self._mesh.fill_sides()
 
     def _solve_alone(self, strength: float) -> None:
@@ -69,30 +71,29 @@ class PoissonSolver:
         sweep(convolve, ny, nx)
         sweep(backward, nx, ny)
 
-    def _solve_across_ranks(self, strength: float) -> None:
-        mesh, field = self._mesh, self._field
-        assert field is not None
+    def _solve_across_ranks(self, transforms: Transforms, strength: float) -> None:
+        mesh, real, spectrum = self._mesh, transforms.real, transforms.spectrum
 
         def copy_out(start: int, stop: int) -> None:
             for x in range(start, stop):
                 mesh.fold_ends(x, x + 1)
-                field.value[x] = mesh.interior[x]
+                real[x] = mesh.interior[x]
 
         def copy_in(start: int, stop: int) -> None:
             for x in range(start, stop):
-                mesh.interior[x] = field.value[x]
+                mesh.interior[x] = real[x]
                 mesh.fill_ends(x, x + 1)
 
         over_range(mesh.threads, mesh.planes, copy_out)
-        spectrum = field.r2c(out=Ellipsis)
-        if spectrum.value.size:
+        transforms.forward()
+        if spectrum.size:
             # pmesh transposes the spectrum. Axes of length 1 go first, since their strides mean nothing.
-            shape, strides = spectrum.value.shape, spectrum.value.strides
+            shape, strides = spectrum.shape, spectrum.strides
             order = sorted(range(3), key=lambda axis: (shape[axis] > 1, -strides[axis]))
-            pairs = spectrum.value.transpose(order).view(mesh.cells.dtype)
+            pairs = spectrum.transpose(order).view(mesh.cells.dtype)
             weigh = self._weigher(order)
             over_range(mesh.threads, len(pairs), lambda start, stop: weigh(pairs[start:stop], start, strength))
-        spectrum.c2r(out=Ellipsis)
+        transforms.backward()
         over_range(mesh.threads, mesh.planes, copy_in)
 
     def _weigher(self, order: list[int]) -> Callable[[np.ndarray, int, float], None]:

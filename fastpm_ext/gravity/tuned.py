@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,19 @@ from .green import Green
 from .kernels import BLOCK, GHOSTS_BELOW
 from .mesh import GhostedMesh
 from .poisson import PoissonSolver
-from .routing import Router
+from .routing import Router, none_absent
 
 _STRIP_CELLS = 32
 _BLOCKS_PER_CHUNK = 256
+
+
+class _Part(NamedTuple):
+    """Particles for this rank's cells: the user's own arrays, or a sorted copy of positions."""
+
+    Q: np.ndarray
+    S: np.ndarray
+    absent: kernels.Absent
+    is_copy: bool
 
 
 class TunedEngine(Engine):
@@ -59,12 +69,16 @@ class TunedEngine(Engine):
             return
         parts = self._parts if just_painted else self._route(Q, S)
         self._parts = []  # the user's arrays must not outlive their state here
-        if not self._sorted:
-            self._read_gradient(*parts[0], delivery)
+        for part in parts:
+            if part.is_copy:
+                self._read_gradient(part, Delivery.into(self._writable(part.Q)))
+        first = parts[0]
+        if first.is_copy:
+            self._router.deliver(S.reshape(-1), delivery)
             return
-        for positions, nothing in parts:
-            self._read_gradient(positions, nothing, Delivery.into(self._writable(positions)))
-        self._router.deliver(S.reshape(-1), delivery)
+        if len(parts) > 1:
+            self._router.deliver(first.S[:0], Delivery.into(first.absent.results))
+        self._read_gradient(first, delivery)
 
     def counts(self, Q: np.ndarray, S: np.ndarray, shift: float = 0.0) -> np.ndarray:
         self._paint(self._route(Q, S), shift, clear=True)
@@ -82,12 +96,15 @@ class TunedEngine(Engine):
     def _poisson(self) -> PoissonSolver:
         return PoissonSolver(self._mesh, self._green)
 
-    def _route(self, Q: np.ndarray, S: np.ndarray) -> list[Batch]:
+    def _route(self, Q: np.ndarray, S: np.ndarray) -> list[_Part]:
+        """The user's arrays come first, unless all is copied."""
         Q, S = read_only(Q), S.reshape(-1)
-        self._sorted = self._router.needs_sorting(Q, S)
-        if not self._sorted:
-            return [(Q, S)]
-        return [(read_only(positions), S[:0]) for positions in self._router.sort(Q, S)]
+        if self._router.needs_sorting(Q, S):
+            parts, copies = [], self._router.sort(Q, S)
+        else:
+            absent, copies = self._router.send_absent(Q, S)
+            parts = [_Part(Q, S, absent, is_copy=False)]
+        return parts + [_Part(read_only(positions), S[:0], none_absent(Q.dtype), is_copy=True) for positions in copies]
 
     @staticmethod
     def _writable(positions: np.ndarray) -> np.ndarray:
@@ -95,10 +112,10 @@ class TunedEngine(Engine):
         view.flags.writeable = True
         return view
 
-    def _paint(self, parts: list[Batch], shift: float, clear: bool) -> None:
+    def _paint(self, parts: list[_Part], shift: float, clear: bool) -> None:
         mesh = self._mesh
-        orders = [self._block_order(*part) for part in parts]
-        reached = [self._survey(*part) for part in parts]
+        orders = [self._block_order(part) for part in parts]
+        reached = [self._survey(part.Q, part.S) for part in parts]
 
         def paint_slab(thread: int) -> int:
             first, last = self._slabs[thread]
@@ -107,24 +124,25 @@ class TunedEngine(Engine):
             lost = 0
             for part, order, threads in zip(parts, orders, reached, strict=True):
                 blocks = order[threads[order] & np.uint64(1 << thread) != 0]
-                lost += self._kernels.paint(mesh.flat, mesh.layout, *part, self._frame, shift, blocks, first, last)
+                arguments = (mesh.flat, mesh.layout, part.Q, part.S, self._frame, shift, part.absent)
+                lost += self._kernels.paint(*arguments, blocks, first, last)
             return lost
 
         if sum(on_threads(self._threads, paint_slab)):  # across ranks, sorting has already looked
             raise ValueError(NOT_FINITE)
 
     def _survey(self, Q: np.ndarray, S: np.ndarray) -> np.ndarray:
-        reached = np.ones(-(-len(Q) // (3 * BLOCK)), np.uint64)
+        reached = np.ones(_blocks_in(Q), np.uint64)
         if self._threads > 1:
             arguments = (Q, S, self._frame, self._painters, reached)
             over_range(self._threads, len(reached), lambda *span: kernels.survey(*arguments, *span))
         return reached
 
-    def _read_gradient(self, Q: np.ndarray, S: np.ndarray, to: Delivery) -> None:
+    def _read_gradient(self, part: _Part, to: Delivery) -> None:
         mesh, (near, far) = self._mesh, STENCILS[self._gradient]
         stencil = np.array([far / near, *(near / self._grid.cell)], mesh.cells.dtype)
-        arguments = (mesh.flat, mesh.layout, Q, S, self._frame, self._shift, stencil, *to.flat())
-        order = self._block_order(Q, S)
+        arguments = (mesh.flat, mesh.layout, part.Q, part.S, self._frame, self._shift, part.absent, stencil, *to.flat())
+        order = self._block_order(part)
 
         def read(chunks: Iterable[tuple[int, int]]) -> None:
             for start, stop in chunks:
@@ -132,11 +150,11 @@ class TunedEngine(Engine):
 
         in_chunks(self._threads, len(order), _BLOCKS_PER_CHUNK, read)
 
-    def _block_order(self, Q: np.ndarray, S: np.ndarray) -> np.ndarray:
+    def _block_order(self, part: _Part) -> np.ndarray:
         """Strip by strip, so that the cells which a block shares with its neighbours are still cached."""
-        if self._sorted:
-            return np.arange(-(-len(Q) // (3 * BLOCK)))
-        y = Q[1 :: 3 * BLOCK] / self._grid.cell[1]
+        if part.is_copy:
+            return np.arange(_blocks_in(part.Q))
+        y = part.Q[1 :: 3 * BLOCK] / self._grid.cell[1]
         return np.argsort(y // _STRIP_CELLS, kind="stable")
 
     def _sample(self, Q: np.ndarray, S: np.ndarray, shift: float) -> np.ndarray:
@@ -144,20 +162,23 @@ class TunedEngine(Engine):
         mesh = self._mesh
         mesh.fill()
 
-        def read(part: Batch, out: np.ndarray, spacing: int) -> None:
-            arguments = (mesh.flat, mesh.layout, *part, self._frame, shift, out, spacing)
-            over_range(self._threads, len(part[0]) // 3, lambda *span: self._kernels.sample(*arguments, *span))
+        def read(part: _Part, out: np.ndarray, spacing: int) -> None:
+            arguments = (mesh.flat, mesh.layout, part.Q, part.S, self._frame, shift, part.absent, out, spacing)
+            over_range(self._threads, _blocks_in(part.Q), lambda *span: self._kernels.sample(*arguments, *span))
 
-        parts = self._route(Q, S)
-        if not self._sorted:
-            values = np.empty(len(Q), Q.dtype)
-            read(parts[0], values, 1)
-            return values
+        first, *others = parts = self._route(Q, S)
         for part in parts:
-            read(part, self._writable(part[0]), 3)
-        vectors = np.empty(Q.size, Q.dtype)
-        self._router.deliver(vectors[:0], Delivery.into(vectors))
-        return vectors[::3].copy()
+            if part.is_copy:
+                read(part, self._writable(part.Q), 3)
+        vectors = np.empty(Q.size, Q.dtype) if first.is_copy else first.absent.results
+        if first.is_copy or others:
+            self._router.deliver(vectors[:0], Delivery.into(vectors))
+        if first.is_copy:
+            return vectors[::3].copy()
+        values = np.empty(len(Q), Q.dtype)
+        read(first, values, 1)
+        values[first.absent.rows] = vectors[::3]
+        return values
 
     def _spectral_force(self, Q: np.ndarray, S: np.ndarray) -> np.ndarray:
         grid, force = self._grid, np.empty(Q.shape, Q.dtype)
@@ -165,3 +186,7 @@ class TunedEngine(Engine):
             self._mesh.interior[...] = grid.inverse(self._spectrum, [grid.derivative(axis)])
             force[:, axis] = self._sample(Q, S, self._shift)
         return force
+
+
+def _blocks_in(Q: np.ndarray) -> int:
+    return -(-len(Q) // (3 * BLOCK))

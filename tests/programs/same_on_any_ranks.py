@@ -10,6 +10,7 @@ from mpi4py import MPI
 from pmesh.pm import ParticleMesh
 
 from fastpm_ext import ForceOptions, Lightcone, Solver, StateVector, analysis, calibrate, read_snapshot, stepper_names
+from fastpm_ext.gravity.force import Gravity
 from fastpm_ext.halos import halo_table
 
 WORLD, folder, parts = MPI.COMM_WORLD, Path(sys.argv[1]), sys.argv[2:]
@@ -54,6 +55,63 @@ def layouts():
         back = read_snapshot(folder / name)
         assert len(back.Q) <= 300 / WORLD.size + 1
         np.testing.assert_allclose(back.X, states[1].X[back.ID] % 24, atol=1e-9)
+
+
+def slabs():
+    """A force mesh that is split otherwise than the user's, and all that is built on it."""
+    Nmesh = [16 * WORLD.size + 1, 16 * WORLD.size, 4]
+    delta = np.random.default_rng(4).normal(size=Nmesh)
+
+    def evolved(solver, monitor=None):
+        return solver.nbody(solver.lpt(delta, None, 0.1), STAGES[:2], monitor)
+
+    for force in (ForceOptions("tsc", "exact"), ForceOptions(resample=2, dealias=True), ForceOptions(softening=0.3)):
+        pair = solvers(Nmesh, B=2, force=force)
+        assert list(pair[0].fpm.np) == [WORLD.size] != list(pair[0].pm.np)
+        check(*map(evolved, pair), ("S", "P", "F", "RHO"))
+
+    shared, alone = solvers(Nmesh, B=2)
+    modes = []
+    expected, _ = (
+        evolved(solver, lambda action, *rest: action == "F" and modes.append(rest[-1]["delta_k"]))
+        for solver in (alone, shared)
+    )
+    assert modes[-1].pm is shared.fpm
+    np.testing.assert_allclose(modes[-1].value, modes[1].value[modes[-1].slices], atol=1e-12)
+
+    class OwnStep(type(shared.nbodystep)):
+        def prepare_force(self, state, smoothing):
+            return super().prepare_force(state, smoothing)
+
+    class OwnSolver(Solver):
+        nbodystep = property(OwnStep)
+
+    check(evolved(OwnSolver(shared.pm, LCDM, B=2)), expected)
+    for grid in ([1, WORLD.size], [WORLD.size, 1, 1]):
+        shared.fpm = mesh = ParticleMesh(shared.fpm.Nmesh, shared.pm.BoxSize, WORLD, grid)
+        check(evolved(shared), expected)
+        assert shared.fpm is mesh
+    # At the user's own resolution, fields of the two meshes can be combined.
+    assert list(Solver(mesh, LCDM).fpm.np) == grid
+
+
+def routes():
+    """Ranks that work on their particles in place, beside one that sorts them, on any number of threads."""
+    shared, alone = solvers([40, 24, 32], B=2, force=ForceOptions("pcs", interlace=True))
+    states = [first_state(solver) for solver in (shared, alone)]
+    for state in states:
+        state.S[state.ID == 0] = -1e-20  # rounds to the box's far side
+        state.a.update(S=0.5, P=0.5)
+    own = states[0]
+    if WORLD.rank == 1:
+        order = np.random.default_rng(5).permutation(len(own.Q))
+        own.Q, own.S, own.P, own.ID = own.Q[order], own.S[order], own.P[order], own.ID[order]
+    check(shared.nbody(own, [0.5]), alone.nbody(states[1], [0.5]), ["F", "RHO"])
+    parts = shared.gravity.engine._route(own.Q, own.S)
+    assert parts[0].is_copy if WORLD.rank == 1 else 0 < len(parts[0].absent.rows) < len(own.Q) / 4
+    threaded = np.empty_like(own.S)
+    Gravity(shared.fpm, shared.force, threads=3).accelerate(own, LCDM.Omega_m, threaded)
+    assert np.array_equal(threaded, own.F)
 
 
 def pairs():

@@ -1,0 +1,27 @@
+"""How the force's mesh is split over the ranks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pmesh.pm import ParticleMesh
+
+from .kernels import GHOSTS_ABOVE, GHOSTS_BELOW
+
+_FEWEST_PLANES = 4 * (GHOSTS_BELOW + GHOSTS_ABOVE)
+# Slabs spare a cell two journeys in the FFT. They may cost a particle six: its position out, and its force back.
+_FEWEST_CELLS_A_PARTICLE = 3
+
+
+def suits_slabs(cells: Sequence[int], particles: int, ranks: int) -> bool:
+    """Whether slabs beat pencils. The spectrum is split along the second axis, so that must be long enough too."""
+    if ranks == 1 or len(cells) != 3 or np.prod(cells, dtype=float) < _FEWEST_CELLS_A_PARTICLE * particles:
+        return False
+    # pfft rounds the thickness up, which can leave the last ranks without cells.
+    return all(side >= _FEWEST_PLANES * ranks and -(-side // ranks) * (ranks - 1) < side for side in cells[:2])
+
+
+def force_mesh(pm: ParticleMesh, cells: Sequence[int]) -> ParticleMesh:
+    """For a particle in each cell of `pm`: in slabs if they suit, and otherwise split as `pm` is. Collective."""
+    if suits_slabs(cells, int(pm.Nmesh.prod()), pm.comm.size):
+        return ParticleMesh(cells, pm.BoxSize, pm.comm, [pm.comm.size], pm.dtype, resampler=pm.resampler)
+    return pm.reshape(Nmesh=cells)
