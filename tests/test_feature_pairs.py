@@ -22,17 +22,18 @@ from test_lightcone import columns
 from fastpm_ext import ForceOptions, Lightcone, Plan, Solver, find_halos, read_power, read_snapshot
 
 TABLE = """
-          preset plan substeps monitor file between halos cone suite resume
+          preset plan substeps nesting monitor file between halos cone suite resume
 plan      =
 substeps  =      =
-monitor   =      =    =
-file      =      =    =        =
-between   =      =    =        =       =
-halos     =      =    =        =       =    =
-cone      =      =    =        =       =    =       =
-suite     =      =    =        =       s    =       =     =
-resume    =      =    =        =       =    =       =     =    =
-ranks     =      =    =        =       =    =       =     =    =     =
+nesting   =      =    =
+monitor   =      =    =        =
+file      =      =    =        =       =
+between   =      =    =        =       =       =
+halos     =      =    =        =       =       =    =
+cone      =      =    =        =       =       =    =       =
+suite     =      =    =        =       =       s    =       =     =
+resume    =      =    =        =       =       =    =       =     =    =
+ranks     =      =    =        =       =       =    =       =     =    =     =
 """
 REFUSALS = {"s": "initial.seeds has no effect with initial.file"}
 HEADING, *ROWS = (line.split() for line in TABLE.strip().splitlines())
@@ -42,9 +43,15 @@ SIDE, SIZE, SEED, A_START, Z_BETWEEN = 10, 20.0, 5, 0.04, 0.3
 PLAN = Plan([A_START, 0.2, 0.5, 0.8, 0.995, 1.0], [0.02, -0.03, 0.01, 0.0, 0.0])
 GROUPS = {"linking_length": 0.45, "min_particles": 5}
 CONE = {"z_max": 0.009, "observer": [1, 2, 3], "nside": 2, "shells": 2}
-DYNAMICS, PRODUCTS = {"preset", "plan", "substeps", "file"}, ("between", "halos", "cone")
+DYNAMICS, PRODUCTS = {"preset", "plan", "substeps", "nesting", "file"}, ("between", "halos", "cone")
 
 pytestmark = pytest.mark.filterwarnings("ignore:This light cone holds the box|This run ends at|softening = ")
+
+
+def force_of(features):
+    if "nesting" in features:
+        return {"softening": 0.3, "substeps": 5 if "substeps" in features else 3, "nesting": 0.05}
+    return {"softening": 0.5, "substeps": 3} if "substeps" in features else {}
 
 
 def config_of(features, folder):
@@ -55,8 +62,8 @@ def config_of(features, folder):
     sections["time"] = {"steps": None if features & {"preset", "plan"} else 6}
     if "plan" in features:
         sections["time"]["stepper"] = "plan.json"
-    if "substeps" in features:
-        sections["force"] = {"softening": 0.5, "substeps": 3}
+    if force := force_of(features):
+        sections["force"] = force
     if "file" in features:
         initial |= {"file": "start.hdf5", "power": None, "redshift": None, "seed": None}
     if "between" in features:
@@ -74,7 +81,7 @@ def script(features, home, folder, comm):
     """Writes the files that the config would."""
     pm, arguments = ParticleMesh([SIDE] * 3, SIZE, comm, dtype="f8"), {"B": 2, "stepper": "bullfrog"}
     arguments |= {"stepper": PLAN} if "plan" in features else {}
-    arguments |= {"force": ForceOptions(softening=0.5, substeps=3)} if "substeps" in features else {}
+    arguments |= {"force": ForceOptions(**force)} if (force := force_of(features)) else {}
     solver = (
         Solver.from_preset(pm, LCDM, "halos", **arguments) if "preset" in features else Solver(pm, LCDM, **arguments)
     )

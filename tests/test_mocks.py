@@ -154,6 +154,7 @@ def test_a_run_that_this_release_stopped_still_resumes_and_its_products_open(tmp
     whole = shutil.copytree(run, tmp_path / "whole", ignore=shutil.ignore_patterns("output"))
     assert command("run", run / "config.toml", "--resume") == 0
     assert "resuming from stage" in capsys.readouterr().err
+    (whole / "config.toml").write_text((run / "config.toml").read_text().replace("[force]", "[force]\nsubsteps = 4"))
     assert command("run", whole / "config.toml") == 0
     resumed, fresh = (Lightcone.open(folder / "output/lightcone") for folder in (run, whole))
     assert np.array_equal(resumed.maps, fresh.maps)

@@ -11,9 +11,9 @@ from fastpm_ext import Lightcone, Solver
     ("ranks", "parts"),
     [
         (1, "layouts pipeline"),
-        (2, "layouts slabs routes pairs halos steppers starts statistics pipeline failures"),
-        (3, "layouts slabs routes pairs halos lightcones failures"),
-        (4, "layouts slabs routes pairs halos lightcones"),
+        (2, "layouts slabs routes pairs sharing halos steppers starts statistics pipeline failures"),
+        (3, "layouts slabs routes pairs sharing halos lightcones failures"),
+        (4, "layouts slabs routes pairs sharing halos lightcones"),
         (8, "layouts slabs pairs halos"),
     ],
 )

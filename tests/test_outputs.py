@@ -7,7 +7,10 @@ from fastpm_ext import ForceOptions, Solver, analysis, make_stages, stepper_name
 STAGES, TIMES = [0.1, 0.25, 0.5, 0.7], [0.1, 0.17, 0.2, 0.25, 0.6, 0.7]
 
 
-@pytest.mark.parametrize("force", [ForceOptions(), ForceOptions(softening=0.8, substeps=2)])
+@pytest.mark.parametrize(
+    "force",
+    [ForceOptions(), ForceOptions(softening=0.8, substeps=2), ForceOptions(softening=0.8, substeps=3, nesting=0.01)],
+)
 @pytest.mark.parametrize("stepper", stepper_names())
 def test_outputs_cost_no_force_and_change_no_bit(stepper, force):
     force = ForceOptions(softening=0.8) if stepper == "rk3" and force.softening else force

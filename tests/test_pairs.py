@@ -100,6 +100,27 @@ def test_tuned_pairs_equal_plain_ones_and_conserve_momentum(seed, count, spread)
     assert np.abs(forces[0].sum(axis=0)).max() <= 1e-12 * np.abs(forces[0]).sum()
 
 
+@given(st.integers(0, 2**31), st.sampled_from([1, 2]), st.sampled_from(["f4", "f8"]))
+def test_close_pairs_equal_plain_ones_in_sparse_columns_and_across_the_boxs_faces(seed, level, dtype):
+    rng, box = np.random.default_rng(seed), np.array([8.0, 12.0, 20.0])
+    X = (box * rng.integers(0, 4, (40, 1, 3)) / 3 + 0.3 * rng.normal(size=(40, 7, 3))).reshape(-1, 3).astype(dtype)
+    forces = []
+    for tuned in (True, False):
+        force = ForceOptions(softening=0.05, substeps=3, nesting=0.5, tuned=tuned)
+        pairs = Solver(ParticleMesh([4, 6, 10], box, dtype=dtype), LCDM, B=2, force=force).gravity.pairs
+        forces.append(pairs.forces(X, X[:0], 1.0, None, level))
+    assert np.abs(forces[0] - forces[1]).max() <= {"f4": 1e-4, "f8": 1e-11}[dtype] * np.abs(forces[1]).max()
+
+
+def test_threads_that_outnumber_the_cores_give_the_same_pairs_every_time():
+    """Some are then held up at any point of the kernel, or begin when the others are done."""
+    forces, X = set(), clustered()
+    for threads, repeats in ((1, 1), (7, 300)):
+        pairs = small_solver(SIDE, box=BOX, force=ForceOptions(softening=SOFTENING), threads=threads).gravity.pairs
+        forces |= {pairs.forces(X, X[:0], 1.0, None).tobytes() for _ in range(repeats)}
+    assert len(forces) == 1
+
+
 def test_trees_in_dense_halos_keep_the_force_and_momentum_on_any_threads():
     rng = np.random.default_rng(4)
     halos = [centre + rng.normal(size=(1200, 3)) * rng.uniform(0, 1.2, (1200, 1)) for centre in (0.0, 3.0, 12.0)]

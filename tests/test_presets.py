@@ -1,6 +1,6 @@
 import json
 import pickle
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import pairwise
 
 import numpy as np
@@ -35,8 +35,13 @@ def test_settings_follow_the_resolution_and_yield_to_what_is_given():
     assert from_preset("halos", softening=None).force == ForceOptions("cic")
     own = from_preset("halos", B=3, softening=0.3, stepper="rk3")
     assert (own.B, own.force.softening, own.force.substeps, own.stepper.name) == (3, 0.3, 1, "rk3")
+    assert (usual.force.nesting > 0, own.force.nesting) == (True, None)
+    assert from_preset("halos", nesting=None).force == from_preset("halos", substeps=4).force
+    assert from_preset("halos", substeps=9, nesting=0.2).force == replace(
+        from_preset("halos").force, substeps=9, nesting=0.2
+    )
     assert from_preset("halos", force=ForceOptions("pcs")).force == ForceOptions("pcs")
-    with pytest.warns(UserWarning, match="comes after 3 steps"):
+    with pytest.warns(UserWarning, match="comes after 2 steps"):
         stages = usual.make_stages(0.1, 1.0, 5, outputs=[0.5])
     assert (len(stages), 0.5 in stages) == (6, True)
     with pytest.raises(ValueError, match="Did you mean 'halos'"):
@@ -79,6 +84,8 @@ def test_a_config_with_a_preset_runs_as_the_solver_does(tmp_path, capsys):
         ("nbody", {"force": {"softening": -1}}, "softening must be"),
         (None, {"force": {"softening": 9}}, "beyond the pair force's cut"),
         ("halos", {"force": {"softening": False, "substeps": 2}}, "need a softening"),
+        ("halos", {"force": {"nesting": True}}, "a number such as"),
+        ("halos", {"force": {"nesting": 0.5, "substeps": 4}}, "odd number of substeps"),
     ],
 )
 def test_bad_presets_and_softenings_fail_in_a_dry_run(tmp_path, capsys, preset, sections, message):
@@ -155,7 +162,7 @@ def test_a_sheet_is_doubted_once_the_run_goes_on_to_form_halos():
 def test_a_state_and_its_preset_solver_that_the_second_release_pickled_go_on():
     with open(ROOT / "tests/begun_by_0.2.0_suite/state.pickle", "rb") as file:
         state = pickle.load(file)
-    solver = from_preset("halos", side=6)
+    solver = from_preset("halos", side=6, substeps=4)
     fresh = first_state(solver, 0.04, spectral=False)
     for start in (fresh, state):
         with pytest.warns(UserWarning, match="fastpm's LPT smooths"):

@@ -48,7 +48,9 @@ def test_a_run_stopped_in_mid_write_resumes_bit_for_bit(tmp_path, stepper, signa
         assert np.array_equal(results(tmp_path / "cut"), results(tmp_path / "whole"))
 
 
-@pytest.mark.parametrize("force", [{}, {"softening": 1.0, "substeps": 2}])
+@pytest.mark.parametrize(
+    "force", [{}, {"softening": 1.0, "substeps": 2}, {"softening": 0.6, "substeps": 3, "nesting": 0.02}]
+)
 def test_resuming_under_mpi_on_the_same_and_on_other_ranks(tmp_path, force):
     sections = {"box": {"particles": 15}, "force": force}
     whole, cut = (config_in(tmp_path / name, **sections) for name in ("whole", "cut"))

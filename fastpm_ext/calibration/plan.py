@@ -23,7 +23,7 @@ from ..time.background import Background
 from ..time.stages import checked_stages, same_time
 
 _KIND = "fastpm_ext plan"
-_BEFORE_PAIRS = {"softening": None, "substeps": 1}  # what plans of version 0.1.0 leave unsaid
+_UNSAID = {"softening": None, "substeps": 1, "nesting": None}  # by plans that are older than these options
 
 
 class Plan(PiIntegrator):
@@ -64,7 +64,7 @@ class Plan(PiIntegrator):
         """Warn if the resolution, force or background of a run differs by over 1% from those that were fitted."""
         changes = [
             f"{name} is {setup[name]!r}, not {fitted!r}"
-            for name, fitted in (_BEFORE_PAIRS | self.setup if self.setup else {}).items()
+            for name, fitted in (_UNSAID | self.setup if self.setup else {}).items()
             if name in setup and not _alike(fitted, setup[name])
         ]
         if changes:

@@ -27,6 +27,8 @@ def check_config(config: Config) -> None:
     whole("force.B", config.force.B)
     if config.force.softening is True:
         raise ValueError('force.softening must be a length in Mpc/h, or false. preset = "halos" would choose one.')
+    if config.force.nesting is True:
+        raise ValueError('force.nesting must be a number such as 0.5, or false. preset = "halos" would choose one.')
     whole("initial.order", initial.order, maximum=MOST_ORDER)
     if initial.order > 2 and not initial.spectral:
         raise ValueError("initial.order above 2 needs initial.spectral = true.")

@@ -46,12 +46,12 @@ def bytes_per_rank(run: Run, ranks: int, extra_states: int = 0) -> float:
         return meshes(side, grid, spectral) + sorting(grid) + on_sheet * (3 * vector + 6 * small_mesh)
 
     def pairs() -> float:
-        """Sorted positions, cells and the table of the Green's function. The forces borrow the idle mesh."""
+        """Sorted positions, the levels and the table of the Green's function. The forces borrow the idle mesh."""
         if not run.split:
             return 0
-        cells, mesh = (run.box.size / run.split.cut) ** 3 / ranks, word * (run.box.side * config.force.B) ** 3 / ranks
+        mesh, levels = word * (run.box.side * config.force.B) ** 3 / ranks, 6 * particles * bool(run.force.nesting)
         beyond_mesh = max(vector + 4 * particles - mesh, 0)
-        return vector + 16 * cells + mesh / 8 + beyond_mesh + (2.6 * vector if ranks > 1 else 0)
+        return vector + levels + mesh / 8 + beyond_mesh + (2.6 * vector if ranks > 1 else 0)
 
     operations = schedule.operations
     kept = len({op.keep for op in operations if isinstance(op, Force)} - {None})

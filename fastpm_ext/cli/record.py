@@ -20,7 +20,7 @@ from ..io.tables import read_table
 from ..parallel.mpi import Comm
 from ..time.background import Background
 from .description import Begun, Run
-from .keys import DEFAULTS, Config
+from .keys import DEFAULTS, OFF_IF_FALSE, Config
 from .manifest import checkpoints_in
 from .timeline import fixed_stages
 from .universe import EXPANSION
@@ -59,7 +59,7 @@ def fingerprints(run: Run, comm: Comm) -> dict[str, Any]:
 
 def record_of(run: Run, of_inputs: Mapping[str, Any], writes: Iterable[Path]) -> Record:
     derived = {key: getattr(run.force, name) for key, name in _FORCE_KEYS.items()}
-    derived["force.softening"] = run.force.softening or False
+    derived |= {f"force.{name}": getattr(run.force, name) or False for name in OFF_IF_FALSE}
     if run.config.preset:
         derived["time.steps"] = run.config.time.steps or len(run.schedule.stages) - 1
         derived["time.spacing"] = run.settings.time_spacing
@@ -100,7 +100,7 @@ def begun_with(path: Path, config: Config) -> Begun | None:
     left_out -= set(record.get("given", ())) if config.preset else set()
     _refuse_changes({key: was for key, was in then.items() if key in now and key not in left_out}, now, path)
     force = {name: then[key] for key, name in _FORCE_KEYS.items()}
-    force["softening"] = force["softening"] or None
+    force |= {name: force[name] or None for name in OFF_IF_FALSE}
     return Begun(
         background=_background(record, path.parent),
         force=ForceOptions(**force),

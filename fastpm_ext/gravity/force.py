@@ -13,9 +13,11 @@ from ..space.motion import NO_MOVES
 from ..space.shapes import Particles
 from .engine import Delivery, Engine
 from .green import Green
+from .layout import fastest_layout
 from .options import SUPPORTS, ForceOptions, window_name
+from .pairs.nested import Levels, level_limits
 from .pairs.plain import PlainPairs
-from .pairs.split import SPHERE, Influence, choose_split
+from .pairs.split import SPHERE, Influence, choose_split, nested_splits
 from .pairs.tuned import TunedPairs
 from .plain import PlainEngine
 from .resampling import Sheet
@@ -23,10 +25,17 @@ from .tuned import TunedEngine
 
 
 class Gravity:
-    """Every method is collective."""
+    """Every method is collective.
 
-    def __init__(self, pm: ParticleMesh, options: ForceOptions, threads: int) -> None:
-        self.pm, self.grid = pm, Grid(pm, threads)
+    Given the mesh `of_particles`, in whose domains they start, the force chooses the layout that it works in.
+    Fields always come on `pm`.
+    """
+
+    def __init__(
+        self, pm: ParticleMesh, options: ForceOptions, threads: int, of_particles: ParticleMesh | None = None
+    ) -> None:
+        self.pm, self._of_particles = pm, of_particles or pm
+        self.grid = Grid(fastest_layout(pm, of_particles) if of_particles else pm, threads)
         self.options = options.with_window(window_name(pm.resampler))
         self.support = SUPPORTS.get(self.options.window or "")
         if options.deconvolve and not self.support:
@@ -40,7 +49,7 @@ class Gravity:
 
     @cached_property
     def engine(self) -> Engine:
-        options, pm = self.options, self.pm
+        options, pm = self.options, self.grid.pm
         shape = np.array(pm.partition.local_i_shape)
         whole_rows = pm.comm.allreduce(bool(shape[-1] == pm.Nmesh[-1] or not shape.all()), MPI.LAND)
         if options.tuned and self.support and pm.ndim == 3 and whole_rows:
@@ -50,9 +59,10 @@ class Gravity:
     @cached_property
     def pairs(self) -> TunedPairs | PlainPairs:
         assert self.split
+        splits = [self.split, *(nested_splits(self.split) if self.options.nesting else ())]
         if self.options.tuned and self.pm.ndim == 3:
-            return TunedPairs(self.pm, self.split, self.grid.threads)
-        return PlainPairs(self.pm, self.split)
+            return TunedPairs(self._of_particles, splits, self.grid.threads)
+        return PlainPairs(self.pm, splits)
 
     def release(self) -> None:
         """Free the buffers. The next force allocates them again."""
@@ -63,6 +73,12 @@ class Gravity:
         """The array is valid until the next force."""
         return self.pairs.forces(state.Q, state.S, self._pair_strength(state, Omega_m), self.engine.idle_memory())
 
+    def choose_levels(self, state: Particles, Omega_m: float, lead: float, response: float) -> Levels:
+        """As a `LevelChoice` describes them."""
+        limits = level_limits(self.options, response)
+        strength, idle = self._pair_strength(state, Omega_m), self.engine.idle_memory
+        return Levels(state, lead, limits, self.pairs, strength, idle, self.pm.comm, self.grid.threads)
+
     def binding(self, state: Particles, Omega_m: float) -> float:
         """Minus the mean potential at the particles. With pairs, a particle's own is left out."""
         grid, split, shifts = self.grid, self.split, self.options.shifts
@@ -71,7 +87,7 @@ class Gravity:
             weight = weight * factor
         if split:
             weight = weight * split.share.transform(np.asarray(sum(k**2 for k in grid.k)))
-        mesh = sum((weight * np.abs(grid.forward(self.density(state, s).value)) ** 2).sum() for s in shifts)
+        mesh = sum((weight * np.abs(grid.forward(self._density(state, s))) ** 2).sum() for s in shifts)
         total = 1.5 * Omega_m * self.pm.comm.allreduce(mesh) / len(shifts)
         if not split:
             return float(total)
@@ -123,9 +139,14 @@ class Gravity:
 
     def density(self, state: Particles, shift: float = 0.0) -> RealField:
         """1 + δ on the mesh, with the particles moved by `shift` cells along every axis."""
+        if self.grid.pm is not self.pm:
+            return Gravity(self.pm, self.options, self.grid.threads).density(state, shift)
         field = self.pm.create("real")
-        np.multiply(self.engine.counts(state.Q, state.S, shift), self._per_count(state), out=field.value)
+        self._density(state, shift, field.value)
         return field
+
+    def _density(self, state: Particles, shift: float, out: np.ndarray | None = None) -> np.ndarray:
+        return np.multiply(self.engine.counts(state.Q, state.S, shift), self._per_count(state), out=out)
 
     def density_at_particles(self, state: Particles) -> np.ndarray:
         density = self.engine.counts_at_particles(state.Q, state.S)

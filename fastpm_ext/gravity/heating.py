@@ -1,5 +1,6 @@
 """Whether the steps of a run are short enough for its softening."""
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +9,7 @@ from ..time.background import Background
 from .clustering import MANY_HALOS, clustering
 from .options import ForceOptions
 
-_HEATING = 2.0
+_HEATING, _LOOSEST_NESTING = 2.0, 1.5
 
 
 def heating_doubt(options: ForceOptions, background: Background, stages: np.ndarray, spacing: float) -> str | None:
@@ -16,8 +17,13 @@ def heating_doubt(options: ForceOptions, background: Background, stages: np.ndar
     a_end = float(stages.max())
     if not options.softening or len(stages) < 2 or clustering(background, a_end, spacing) < MANY_HALOS:
         return None
+    if (options.nesting or 0) > _LOOSEST_NESTING:
+        return (
+            f"With nesting = {options.nesting:g}, particles in small halos take no substeps, so close passes will heat "
+            f"those halos and dissolve them. Lower it to {_LOOSEST_NESTING:g} or less."
+        )
     late = [abs(a1 - a0) for a0, a1 in pairwise(stages) if max(a0, a1) > a_end / 2]
-    step = max(late) / options.substeps / a_end
+    step = max(late) / math.prod(options.ratios or [options.substeps]) / a_end
     least = spacing * (step / _HEATING) ** (2 / 3)
     if options.softening >= least:
         return None

@@ -20,8 +20,8 @@ def suits_slabs(cells: Sequence[int], particles: int, ranks: int) -> bool:
     return all(side >= _FEWEST_PLANES * ranks and -(-side // ranks) * (ranks - 1) < side for side in cells[:2])
 
 
-def force_mesh(pm: ParticleMesh, cells: Sequence[int]) -> ParticleMesh:
-    """For a particle in each cell of `pm`: in slabs if they suit, and otherwise split as `pm` is. Collective."""
-    if suits_slabs(cells, int(pm.Nmesh.prod()), pm.comm.size):
-        return ParticleMesh(cells, pm.BoxSize, pm.comm, [pm.comm.size], pm.dtype, resampler=pm.resampler)
-    return pm.reshape(Nmesh=cells)
+def fastest_layout(mesh: ParticleMesh, of_particles: ParticleMesh) -> ParticleMesh:
+    """For a particle in each cell of `of_particles`: `mesh` in slabs if they suit, and otherwise itself. Collective."""
+    if suits_slabs(mesh.Nmesh.tolist(), int(of_particles.Nmesh.prod()), mesh.comm.size):
+        return ParticleMesh(mesh.Nmesh, mesh.BoxSize, mesh.comm, [mesh.comm.size], mesh.dtype, resampler=mesh.resampler)
+    return mesh

@@ -25,6 +25,8 @@ class ForceOptions:
     softening: adds the short-range force, with this Plummer-equivalent length in comoving Mpc/h. The mesh then
         divides out its window in any case, and that is "tsc" by default.
     substeps: with softening, compute the short-range force about this many times a step, once halos form.
+    nesting: only fast particles take the substeps, which must then be odd: those whose path their close neighbours
+        bend by more than this many softening lengths in a step. The fastest take three times as many.
     """
 
     window: str | None = None
@@ -36,6 +38,7 @@ class ForceOptions:
     tuned: bool = True
     softening: float | None = None
     substeps: int = 1
+    nesting: float | None = None
 
     def __post_init__(self) -> None:
         if self.window is not None:
@@ -51,6 +54,13 @@ class ForceOptions:
         object.__setattr__(self, "substeps", whole("substeps", self.substeps, maximum=MOST_SUBSTEPS))
         if self.softening is None and self.substeps > 1:
             raise ValueError("substeps are of the short-range force, so they need a softening.")
+        if self.nesting is not None:
+            object.__setattr__(self, "nesting", positive("nesting", self.nesting))
+            if self.substeps < 3 or self.substeps % 2 == 0:
+                raise ValueError(
+                    f"nesting needs a softening, and an odd number of substeps from 3 on, not {self.substeps}. "
+                    "Set them, or leave nesting out."
+                )
         if self.softening is not None:
             object.__setattr__(self, "softening", positive("softening", self.softening))
             if self.needs_lattice or self.window not in (None, *SUPPORTS):
@@ -67,6 +77,11 @@ class ForceOptions:
     def needs_lattice(self) -> bool:
         """Whether the force follows the particle sheet, and so needs one particle from each node of a lattice."""
         return self.resample > 1 or self.dealias
+
+    @property
+    def ratios(self) -> tuple[int, ...]:
+        """With nesting, the substeps that each level takes in a step of the one above."""
+        return (self.substeps, 3) if self.nesting else ()
 
     @property
     def shifts(self) -> tuple[float, ...]:

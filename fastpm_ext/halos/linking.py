@@ -12,7 +12,7 @@ import numpy as np
 
 from ..gravity.engine import NOT_FINITE
 from ..gravity.pairs.cells import cell_of, wrapped
-from ..gravity.pairs.direct import AHEAD, neighbour
+from ..gravity.pairs.sweep import AHEAD, neighbour
 from ..parallel.jit import bare_inlined, bare_kernel, kernel, read_only
 from ..parallel.threads import in_chunks, over_range
 

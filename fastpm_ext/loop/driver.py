@@ -3,7 +3,7 @@
 from functools import partial
 
 from ..space.shapes import INTERRUPTED, Monitor, Times
-from ..steppers.operations import AnyForce, Drift, Force, Kick, MeshForce, PairKick, Stage
+from ..steppers.operations import AnyForce, BeforeDrift, Drift, Force, Kick, MeshForce, NestedKicks, PairKick, Stage
 from ..time.stages import same_time
 from .observers import Audience
 from .passes import Operations, Pass, as_action, passes
@@ -27,7 +27,7 @@ def run(
                 assert audience
                 audience.tell(system, work.index)
                 continue
-            action = as_action(work.moves[0] if isinstance(work.operation, PairKick) else work.operation, state.a)
+            action = as_action(work.moves[0] if isinstance(work.operation, BeforeDrift) else work.operation, state.a)
             times_are_true = times_are_true and not work.moves
             event = _perform(system, work)
             drifted = _relabel(state.a, work)
@@ -53,6 +53,10 @@ def _perform(system: System[StateType], work: Pass) -> object:
             return system.mesh_force(work)
         case PairKick(factor):
             system.pair_kick(factor, work.moves)
+            return None
+        case NestedKicks() as kicks:
+            system.nested_kicks(kicks)
+            system.apply(work.moves)
             return None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..space import motion
 from ..space.shapes import Times
-from ..steppers.operations import AnyForce, Drift, Kick, Move, Operation, PairKick, Stage
+from ..steppers.operations import AnyForce, BeforeDrift, Drift, Kick, Move, Operation, Stage
 from ..time.stages import Action
 
 Operations = Sequence[Operation | Stage]
@@ -67,7 +67,7 @@ def table(moves: Sequence[Move]) -> np.ndarray:
 
 def _end_of_pass(operations: Operations, start: int, join: bool, stop_at_stages: bool) -> int:
     first, stop = operations[start], start + 1
-    if isinstance(first, PairKick):  # a monitor sees it as part of its drift
+    if isinstance(first, BeforeDrift):
         return stop + 1
     if not join or (first.earlier if isinstance(first, Move) else _is_kept(first)):
         return stop

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..space import motion
 from ..space.shapes import Moving
-from ..steppers.operations import Kick, Move
+from ..steppers.operations import Kick, Move, NestedKicks
 from .passes import Pass, table
 
 StateType = TypeVar("StateType", bound=Moving)
@@ -43,6 +43,9 @@ class System(ABC, Generic[StateType]):
         raise ValueError(NO_PAIRS)
 
     def pair_kick(self, factor: float, drifts: Sequence[Move]) -> None:
+        raise ValueError(NO_PAIRS)
+
+    def nested_kicks(self, operation: NestedKicks) -> None:
         raise ValueError(NO_PAIRS)
 
     def move(self, moves: Sequence[Move]) -> object:

@@ -9,12 +9,13 @@ import numpy as np
 from mpi4py import MPI
 
 from ..gravity.force import Gravity
+from ..gravity.pairs.nested import Levels
 from ..parallel.mpi import Comm, together
 from ..space.lattice import Lattice
 from ..space.motion import NO_MOVES, move
 from ..space.shapes import SolverState, StepObject
 from ..space.state import as_finite_floats, check_whole, conform
-from ..steppers.operations import Force, Kick, Move
+from ..steppers.operations import Force, Kick, Move, NestedKicks
 from ..steppers.schedule import Schedule
 from ..time.background import Background
 from ..time.stages import Action, same_time
@@ -167,6 +168,8 @@ class OwnForce(_OnSolverState[OwnState]):
         self._lattice = self._find_lattice()
         self._of_mesh: np.ndarray | None = None  # while the force in hand is the mesh's alone
         self._as_computed: np.ndarray | None = None  # then, state.F before a callback could change it
+        self._levels: Levels | None = None
+        self._response = 0.0  # of the step that they were chosen for
 
     def evaluate(self) -> ForceEvent:
         return self._accelerate(NO_MOVES, store=True)
@@ -189,6 +192,15 @@ class OwnForce(_OnSolverState[OwnState]):
         force, moves = self._gravity.pair_force(self.state, self._Omega_m), [Kick(drifts[0].to, factor), *drifts]
         move(self.state.S, self.state.P, force, table(moves), self.threads)
 
+    def nested_kicks(self, operation: NestedKicks) -> None:
+        if operation.choice:
+            self._levels, self._response = None, operation.choice.response
+        if self._levels is None:  # also once a monitor has replaced the particles
+            lead = operation.choice.lead if operation.choice else 0.0
+            self._levels = self._gravity.choose_levels(self.state, self._Omega_m, lead, self._response)
+        for level, lead, factor in operation.kicks:
+            self._levels.kick(self.state, level, lead, factor)
+
     def stored_force(self) -> np.ndarray:
         """With substeps, whatever a callback has added to state.F acts together with the mesh."""
         if self._of_mesh is None:
@@ -210,7 +222,7 @@ class OwnForce(_OnSolverState[OwnState]):
 
     def _meet_other_particles(self, with_their_force: bool) -> None:
         super()._meet_other_particles(with_their_force)
-        self._lattice = self._find_lattice()
+        self._lattice, self._levels = self._find_lattice(), None
         if self._of_mesh is not None:
             self._of_mesh, self._as_computed = np.empty_like(self.state.S), None
             self._gravity.accelerate(self.state, self._Omega_m, self._of_mesh, with_pairs=False)

@@ -11,7 +11,9 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import cgutils
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.extending import intrinsic
 
 
 class _AwayFromThePackage(CompileResultCacheImpl):
@@ -80,6 +82,31 @@ def inlined(function: Callable, **options: bool) -> Any:
 
 # These neither allocate nor return arrays, so they skip reference counting, which takes most of a short loop's time.
 bare_kernel, bare_inlined = partial(kernel, _nrt=False), partial(inlined, _nrt=False)
+# For a helper whose `on_stack` arrays must outlive it: its text becomes part of the caller.
+pasted = partial(numba.njit, inline="always")
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(_: Any, size: Any, like: Any) -> Any:
+    """An array of a constant size, with the dtype of the array `like`, valid until the calling function returns.
+
+    The compiler knows that nothing else points there, and so can keep its items in registers.
+    """
+    if not isinstance(size, numba.types.IntegerLiteral):
+        return None
+    kind = numba.types.Array(like.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, item = context.make_array(kind)(context, builder), context.get_data_type(like.dtype)
+        data, width = (
+            cgutils.alloca_once(builder, item, size.literal_value),
+            cgutils.intp_t(context.get_abi_sizeof(item)),
+        )
+        shape = [cgutils.intp_t(size.literal_value)]
+        context.populate_array(array, data=data, shape=shape, strides=[width], itemsize=width, meminfo=None)
+        return array._getvalue()  # noqa: SLF001
+
+    return kind(size, like), generate
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
+from functools import partial
 from typing import TypeVar
 
 from mpi4py import MPI
 
 from ..support.checks import whole
 from .mpi import Comm, share
+from .workers import Worker
 
 Result = TypeVar("Result")
 
@@ -42,12 +42,15 @@ def _from_environment(names: tuple[str, ...]) -> int | None:
 
 def on_threads(threads: int, work: Callable[[int], Result]) -> list[Result]:
     """`work(thread)` for each thread, the first on the caller's own."""
-    others = [_pool(os.getpid()).submit(work, thread) for thread in range(1, threads)]
+    others = [Worker.begin(partial(work, thread)) for thread in range(1, threads)]
     try:
         first = work(0)
     finally:
-        wait(others)
-    return [first, *(future.result() for future in others)]
+        outcomes = [worker.outcome() for worker in reversed(others)][::-1]  # so each gets the same share next time
+    for _, error in outcomes:
+        if error:
+            raise error
+    return [first, *(result for result, _ in outcomes)]
 
 
 def over_range(threads: int, total: int, work: Callable[[int, int], Result]) -> list[Result]:
@@ -59,9 +62,3 @@ def in_chunks(threads: int, total: int, size: int, work: Callable[[Iterator[tupl
     """`work(chunks)` in each thread, which draws ranges of `size` from one queue, so that none sits idle."""
     chunks = iter([(start, min(start + size, total)) for start in range(0, total, size)])
     on_threads(min(threads, -(-total // size)), lambda _: work(chunks))
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool a process, since a forked child inherits no threads."""
-    return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="fastpm_ext")

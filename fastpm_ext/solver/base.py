@@ -11,7 +11,6 @@ from pmesh.pm import ParticleMesh
 
 from ..gravity.clustering import clustering
 from ..gravity.force import Gravity
-from ..gravity.layout import force_mesh
 from ..gravity.options import ForceOptions
 from ..gravity.pickling import can_be_pickled, mesh_from_recipe, mesh_recipe
 from ..gravity.soundness import lattice_doubt
@@ -60,7 +59,7 @@ class SolverBase:
         cells = np.rint(pm.Nmesh * B)
         require_memory(pm.comm, cells.prod() * pm.dtype.itemsize / pm.comm.size, "The force mesh alone")
         self.threads = thread_count(pm.comm, threads)
-        self.gravity = Gravity(force_mesh(pm, cells.astype(int).tolist()), force, self.threads)
+        self.gravity = Gravity(pm.reshape(Nmesh=cells.astype(int)), force, self.threads, pm)
         self._force_doubted = False
         if not self._is_reviewed_by_caller:
             self._review_force(pm.Nmesh.prod())

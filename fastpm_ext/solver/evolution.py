@@ -16,6 +16,7 @@ from ..loop.systems import OwnForce, StepForce
 from ..space.shapes import Monitor
 from ..states.vector import StateVector
 from ..steppers import Stepper
+from ..steppers.nesting import Nesting
 from ..steppers.schedule import Schedule, make_schedule
 from ..steppers.substeps import Substeps
 from ..time.background import Background
@@ -27,7 +28,8 @@ def schedule_for(
     stepper: Stepper, background: Background, stepping: Stepping, force: ForceOptions, spacing: float
 ) -> Schedule:
     """With the force's substeps, for particles `spacing` Mpc/h apart."""
-    substeps = Substeps(force.substeps, growth_of_first_halos(background, spacing))
+    growth = growth_of_first_halos(background, spacing)
+    substeps = Nesting(force.ratios, growth) if force.nesting else Substeps(force.substeps, growth)
     return make_schedule(stepper, background, stepping, substeps=substeps)
 
 

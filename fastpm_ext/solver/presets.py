@@ -27,13 +27,14 @@ class _WithPairs(NamedTuple):
     softening: float  # over the particle spacing
     steps: int  # from TUNED_START to a = 1
     substeps: int
+    nesting: float | None
     enough_until: float  # the clustering at the end, beyond which orbits need more steps
+    power_of_a: float  # in which steps are uniform: short enough early on for the first halos, and late for the densest
 
 
-_WITH_PAIRS = {"halos": _WithPairs(0.077, 13, 4, 0.55), "nbody": _WithPairs(0.037, 30, 7, 1.0)}
-_POWER_OF_A = (
-    0.7  # steps with pairs are uniform in it: short enough early on for the first halos, and late for the densest
-)
+_NESTED = {"halos": _WithPairs(0.06, 13, 5, 0.8, 0.55, 0.85), "nbody": _WithPairs(0.035, 30, 5, 0.3, 1.0, 0.85)}
+# Where all particles take the substeps, or the stepper has none. Runs with explicit substeps rely on these numbers.
+_NOT_NESTED = {"halos": _WithPairs(0.077, 13, 4, None, 0.55, 0.7), "nbody": _WithPairs(0.037, 30, 7, None, 1.0, 0.7)}
 _STEPS_OF_MESH = 12
 
 _PLAIN, _INTERLACED = ForceOptions("cic"), ForceOptions("cic", interlace=True)
@@ -98,7 +99,8 @@ class Settings:
 
 def choose(preset: Preset, given: Given) -> Settings:
     force = replace(given.force, **given.options) if given.force else _force(preset, given)
-    spacing = given.time_spacing or (_POWER_OF_A if preset.name in _WITH_PAIRS else "D")
+    pairs = _tuning(preset, nests=bool(force.nesting))
+    spacing = given.time_spacing or (pairs.power_of_a if pairs else "D")
     stages = _stages(preset, force, given.steps, spacing) if given.stages is None else given.stages
     doubts = (
         _doubt_of_mesh(preset, force, given.B),
@@ -124,11 +126,17 @@ def doubt_of_other_run(chosen_for: Preset, actual: Preset, force: ForceOptions) 
     return None
 
 
+def _tuning(preset: Preset, nests: bool) -> _WithPairs | None:
+    return (_NESTED if nests else _NOT_NESTED).get(preset.name)
+
+
 def _force(preset: Preset, given: Given) -> ForceOptions:
-    pairs = _WITH_PAIRS.get(preset.name)
+    has_one_force = given.stepper.forces_per_step == 1
+    nests = given.options.get("nesting", has_one_force and "substeps" not in given.options)
+    pairs = _tuning(preset, bool(nests))
     if pairs and given.options.get("softening", True) is not None:
         own: dict[str, Any] = {"softening": float(f"{pairs.softening * preset.spacing:.3g}")}
-        own["substeps"] = pairs.substeps if given.stepper.forces_per_step == 1 else 1
+        own |= {"substeps": pairs.substeps if has_one_force or nests else 1, "nesting": pairs.nesting}
         return ForceOptions(**own | dict(given.options))
     return replace(ForceOptions() if given.options.get("softening") else _mesh_force(preset), **given.options)
 
@@ -155,18 +163,18 @@ def _stages(preset: Preset, force: ForceOptions, steps: int | None, spacing: str
     knots = knots_of(preset.a_start, preset.a_end, preset.outputs)
     times, counts = times_of(preset.background, knots, spacing), []
     for index, (begin, end) in enumerate(pairwise(times), 1):
-        like = index if preset.name in _WITH_PAIRS else -1
+        like = index if preset.name in _NESTED else -1
         step = (times[like] - times[0]) / _steps_until(preset, force, knots[like])
         counts.append(max(math.ceil((end - begin) / step - 0.1), 1))
     return stages_between(preset.background, knots, counts, spacing)
 
 
 def _steps_until(preset: Preset, force: ForceOptions, a_end: float) -> int:
-    if not (pairs := _WITH_PAIRS.get(preset.name)):
+    if not (pairs := _tuning(preset, bool(force.nesting))):
         return _STEPS_OF_MESH
     for_faster_orbits = max(preset.clustering(a_end) / pairs.enough_until, 1) ** (1 / 3)
     for_fewer_substeps = max(pairs.substeps / force.substeps, 1) if force.softening else 1
-    span = (1 - (preset.a_start / a_end) ** _POWER_OF_A) / (1 - TUNED_START**_POWER_OF_A)
+    span = (1 - (preset.a_start / a_end) ** pairs.power_of_a) / (1 - TUNED_START**pairs.power_of_a)
     return max(math.ceil(pairs.steps * for_faster_orbits * for_fewer_substeps * span - 0.3), 1)
 
 
@@ -215,7 +223,7 @@ def _doubt_of_outputs(preset: Preset, force: ForceOptions, stages: np.ndarray) -
     """Steps or stages that the user has given may suit the end, and still starve an output on the way."""
     times = filter(None, (*preset.outputs, *preset.between, preset.cone_start))
     on_the_way = (a for a in times if not not_after(preset.a_end, a) and not_after(a, stages[-1]))
-    for a in sorted(on_the_way) if preset.name in _WITH_PAIRS else ():
+    for a in sorted(on_the_way) if preset.name in _NESTED else ():
         due, taken = _steps_until(preset, force, a), np.searchsorted(stages, a)
         if preset.clustering(a) > MANY_HALOS and not not_after(a, preset.a_start) and taken < due / 2:
             return (

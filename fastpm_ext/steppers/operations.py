@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +54,27 @@ class PairKick:
     factor: float
 
 
+class LevelChoice(NamedTuple):
+    """Straight paths are at S + `lead` P in mid-step. A unit force bends them by `response` in the whole step."""
+
+    lead: float
+    response: float
+
+
+@dataclass(frozen=True, slots=True)
+class NestedKicks:
+    """Kicks among the fast particles, along the drift that follows. They have no time.
+
+    Each is (level, lead, factor). At the positions S + lead P, the particles of that level and of deeper ones get
+    factor × the force of their level from each other. S is set back so that the drift takes them along the bent path.
+
+    The first of a step has a `choice`, by which the levels are chosen before its kicks.
+    """
+
+    kicks: tuple[tuple[int, float, float], ...]
+    choice: LevelChoice | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Stage:
     """Marks the point in a schedule where S and P both belong to stage number `index`."""
@@ -62,7 +84,8 @@ class Stage:
 
 Move = Drift | Kick
 AnyForce = Force | MeshForce
-Operation = Drift | Kick | Force | MeshForce | PairKick
+Operation = Drift | Kick | Force | MeshForce | PairKick | NestedKicks
+BeforeDrift = PairKick | NestedKicks  # a monitor sees them as part of it
 
 
 def spelled_out(operations: Iterable[Operation]) -> Iterator[Operation]:

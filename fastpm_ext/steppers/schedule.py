@@ -22,7 +22,20 @@ from ..time.stages import (
 )
 from .base import Step, Stepper
 from .kdk import fastpm_drift, fastpm_kick
-from .operations import AnyForce, Drift, Force, Kick, MeshForce, Move, Operation, PairKick, Stage, spelled_out
+from .nesting import Nesting
+from .operations import (
+    AnyForce,
+    BeforeDrift,
+    Drift,
+    Force,
+    Kick,
+    MeshForce,
+    Move,
+    Operation,
+    PairKick,
+    Stage,
+    spelled_out,
+)
 from .registry import get_stepper, stepper_names
 from .substeps import Substeps
 
@@ -65,7 +78,7 @@ def make_schedule(
     stepping: Stepping,
     *,
     force_at_stages: bool = False,
-    substeps: Substeps | None = None,
+    substeps: Substeps | Nesting | None = None,
 ) -> Schedule:
     """The schedule for plain stages, for `leapfrog(stages)`, or for hand-written fastpm actions.
 
@@ -86,6 +99,12 @@ def make_schedule(
         raise ValueError(f"steps × substeps can be at most {MOST_SUBSTEPS_IN_ALL:,}. Lower one of them.")
     label = time_type(given)
     steps = (_backward_steps if times[-1] < times[0] else _steps)(stepper, background, times)
+    if isinstance(substeps, Nesting) and times[-1] < times[0]:
+        warnings.warn(
+            "Nested steps do not retrace a run exactly, since the way back chooses other particles for them. For a "
+            "run that can be undone, give substeps without nesting.",
+            stacklevel=4,
+        )
     if substeps and substeps.count > 1:
         steps = [substeps.apply(step, background, *ends) for step, ends in zip(steps, pairwise(times), strict=True)]
     steps = [[replace(op, to=label(op.to)) if isinstance(op, Move) else op for op in step] for step in steps]
@@ -130,7 +149,7 @@ def _undone(step: list[Operation], start: float) -> list[Operation]:
     before = {Drift: start, Kick: start}
     inverses: list[Operation] = []
     for op in step:
-        if isinstance(op, PairKick):
+        if isinstance(op, BeforeDrift):
             raise ValueError("A stepper's own pair kicks cannot be undone. Leave them to the force's substeps.")
         if isinstance(op, AnyForce):
             inverses.append(op)

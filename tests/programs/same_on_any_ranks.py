@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from helpers import LCDM, first_state, power
 from mpi4py import MPI
+from pmesh.domain import GridND
 from pmesh.pm import ParticleMesh
 
 from fastpm_ext import ForceOptions, Lightcone, Solver, StateVector, analysis, calibrate, read_snapshot, stepper_names
@@ -58,7 +59,7 @@ def layouts():
 
 
 def slabs():
-    """A force mesh that is split otherwise than the user's, and all that is built on it."""
+    """The force works in a layout of its own, and all that the user sees keeps theirs."""
     Nmesh = [16 * WORLD.size + 1, 16 * WORLD.size, 4]
     delta = np.random.default_rng(4).normal(size=Nmesh)
 
@@ -67,8 +68,9 @@ def slabs():
 
     for force in (ForceOptions("tsc", "exact"), ForceOptions(resample=2, dealias=True), ForceOptions(softening=0.3)):
         pair = solvers(Nmesh, B=2, force=force)
-        assert list(pair[0].fpm.np) == [WORLD.size] != list(pair[0].pm.np)
-        check(*map(evolved, pair), ("S", "P", "F", "RHO"))
+        assert list(pair[0].gravity.grid.pm.np) == [WORLD.size] != list(pair[0].pm.np) == list(pair[0].fpm.np)
+        check(*(states := [evolved(solver) for solver in pair]), ("S", "P", "F", "RHO"))
+        np.testing.assert_allclose(*map(analysis.energies, states), rtol=1e-9)
 
     shared, alone = solvers(Nmesh, B=2)
     modes = []
@@ -91,8 +93,6 @@ def slabs():
         shared.fpm = mesh = ParticleMesh(shared.fpm.Nmesh, shared.pm.BoxSize, WORLD, grid)
         check(evolved(shared), expected)
         assert shared.fpm is mesh
-    # At the user's own resolution, fields of the two meshes can be combined.
-    assert list(Solver(mesh, LCDM).fpm.np) == grid
 
 
 def routes():
@@ -110,7 +110,7 @@ def routes():
     parts = shared.gravity.engine._route(own.Q, own.S)
     assert parts[0].is_copy if WORLD.rank == 1 else 0 < len(parts[0].absent.rows) < len(own.Q) / 4
     threaded = np.empty_like(own.S)
-    Gravity(shared.fpm, shared.force, threads=3).accelerate(own, LCDM.Omega_m, threaded)
+    Gravity(shared.fpm, shared.force, 3, shared.pm).accelerate(own, LCDM.Omega_m, threaded)
     assert np.array_equal(threaded, own.F)
 
 
@@ -128,6 +128,24 @@ def pairs():
         np.testing.assert_allclose(*(analysis.energies(state) for state in states), rtol=1e-9)
         delta = rng.normal(size=Nmesh)
         check(*(solver.nbody(solver.lpt(delta, None, 0.3), [0.3, 0.35, 0.4]) for solver in pair))
+        pair = solvers(
+            Nmesh, grid, B=2, force=ForceOptions(softening=0.2, substeps=3, nesting=0.01), stepper="bullfrog"
+        )
+        check(*(solver.nbody(solver.lpt(2 * delta, None, 0.3), [0.3, 0.4, 0.5]) for solver in pair))
+
+
+def sharing():
+    """All halos lie in one rank's domain. Its pairs are spread, and go where pmesh would send them."""
+    rng, solver = np.random.default_rng(6), solvers([32] * 3, B=2, force=ForceOptions(softening=0.3))[0]
+    X = np.vstack([rng.uniform(0, 128, (2000, 3)), rng.uniform(0, [50, 50, 128], (20_000, 3))])
+    state = StateVector(solver, X[WORLD.rank :: WORLD.size].copy())
+    solver.gravity.pair_force(state, LCDM.Omega_m)
+    columns = solver.gravity.pairs._columns[0]
+    domains = GridND(columns.domains.edges, DomainAssign=columns.domains.DomainAssign)
+    own = domains.decompose(state.Q).exchange(state.Q)
+    assert len(own) < 1.35 * len(X) / WORLD.size
+    fetched = columns.fetch(state.Q.reshape(-1), state.S.reshape(-1)).reshape(-1, 3)
+    assert sorted(fetched[domains.isprimary(fetched)].tolist()) == sorted(own.tolist())
 
 
 def halos():

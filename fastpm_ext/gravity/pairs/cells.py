@@ -1,7 +1,7 @@
-"""Sorting particles into cells at least as wide as the cut.
+"""Sorting particles into rows along x, each row into columns along y, and each column by height.
 
-The cells of a column along z are adjacent in memory. Each column ends in a gap, so that an octet which starts in one
-column never touches the next.
+Rows and columns are at least as wide as the cut. No table has an entry for every cell, so a few particles with a short
+cut cost little. Each row ends in a gap, so that an octet which starts in one row never touches the next.
 """
 
 from collections.abc import Callable
@@ -9,40 +9,57 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...parallel.jit import bare_inlined, bare_kernel
-from ...parallel.mpi import share
+from ...parallel.jit import bare_inlined, bare_kernel, inlined, kernel
 from ...parallel.octets import WIDTH
-from ...parallel.threads import on_threads, over_range
+from ...parallel.phases import first_task, next_task
 
 Allocate = Callable[[int, np.dtype], np.ndarray]
+LAYERS = 8  # in a cell. A column is in order from layer to layer, but not within one.
+SORTING_PHASES = 4
 _FARTHEST_BOX = 1e6
 
 
 class CellGrid(NamedTuple):
-    """`local[x, y]` numbers the columns that this rank holds, and is -1 for the others."""
+    """A cell with more than `crowded` particles gets a tree."""
 
-    shape: np.ndarray
-    box: np.ndarray
-    local: np.ndarray
+    shape: tuple[int, int, int]
+    box: tuple[float, float, float]
+    crowded: int
 
 
 class Sorted(NamedTuple):
     """`positions` and `forces` are flat: all x, then all y, then all z, each `slots` long.
 
-    The cell at height z of a column spans starts[column, z] to starts[column, z + 1]. `who` is each slot's particle.
+    The column at (x, y) spans starts[rows[x], y] to starts[rows[x], y + 1]. Empty rows share number 0.
+    `who` is each slot's particle. `cursors` has a row for each share of the particles, which ends with how many of them
+    are not finite.
     """
 
     positions: np.ndarray
     forces: np.ndarray
     who: np.ndarray
+    rows: np.ndarray
     starts: np.ndarray
+    cursors: np.ndarray
     slots: int
+
+    @classmethod
+    def room_for(
+        cls, count: int, dtype: np.dtype, grid: CellGrid, positions: Allocate, scratch: Allocate, threads: int
+    ) -> "Sorted":
+        nx, ny, _ = grid.shape
+        if (slots := count + WIDTH * nx) >= 2**31:
+            raise MemoryError("The pair force takes at most 2³¹ particles on one rank. Use more ranks.")
+        arrays = positions(3 * slots, dtype), scratch(3 * slots, dtype), scratch(slots, np.dtype(np.uint32))
+        # Only the rows that have particles are touched. No two threads count in one cache line.
+        starts, cursors = np.empty((nx + 1, ny + 1), np.int32), np.zeros((2 * threads, nx + WIDTH), np.int64)
+        return cls(*arrays, np.empty(nx, np.int64), starts, cursors, slots)
 
 
 @bare_inlined
 def wrapped(Q: np.ndarray, S: np.ndarray, index: int, length: float) -> float:
     """A coordinate of Q + S, or of Q if S is empty, inside the box; or NaN. Wrapping it again changes nothing."""
-    x = Q[index] + S[index] if len(S) else Q[index]
+    x = Q[np.uint64(index)] + S[np.uint64(index)] if len(S) else Q[np.uint64(index)]
     if not 0 <= x < length:
         if not abs(x) < _FARTHEST_BOX * length:
             return Q.dtype.type(np.nan)
@@ -56,80 +73,171 @@ def cell_of(x: float, cells_per_length: float, cells: int) -> int:
     return min(int(x * cells_per_length), cells - 1) if x >= 0 else 0
 
 
-def sort_into_cells(
-    Q: np.ndarray, S: np.ndarray, grid: CellGrid, positions: Allocate, scratch: Allocate, threads: int
-) -> Sorted | None:
-    """None if a position is not finite. The order within a cell is the particles' own, whatever the threads."""
-    count, columns, height = len(Q) // 3, int(grid.local.max(initial=-1)) + 1, int(grid.shape[2])
-    slots = count + WIDTH * columns
-    if max(slots, columns * (height + 1)) >= 2**31:
-        raise MemoryError("The pair force takes at most 2³¹ particles on one rank. Use more ranks.")
-    index = np.dtype(np.uint32)
-    forces = scratch(3 * slots, Q.dtype)
-    keys = forces.view(index)[:count]  # used up before the first force is written
-    if sum(over_range(threads, count, lambda *span: _find_keys(Q, S, grid, keys, *span))):
-        return None
-    who, cursors = scratch(slots, index), np.zeros(columns * (height + 1) + 1, index)
-    spans = [tuple((height + 1) * edge for edge in share(columns, threads, thread)) for thread in range(threads)]
-    on_threads(threads, lambda thread: _count(keys, cursors, *spans[thread]))
-    cursors[height + 1 :: height + 1] = WIDTH
-    np.cumsum(cursors, out=cursors)
-    result = Sorted(positions(3 * slots, Q.dtype), forces, who, cursors[:-1].reshape(columns, height + 1).copy(), slots)
-    on_threads(threads, lambda thread: _place(Q, S, grid.box, keys, cursors, result, *spans[thread]))
-    over_range(threads, len(forces), lambda start, stop: forces[start:stop].fill(0))
-    return result
+@bare_inlined
+def layer_of(z: float, grid: CellGrid) -> int:
+    return cell_of(z, grid.shape[2] / grid.box[2] * LAYERS, grid.shape[2] * LAYERS)
 
 
-def unsort(cells: Sorted, strength: float, out: np.ndarray, threads: int) -> None:
-    """Write the forces, times `strength`, to the flat `out` in the particles' order."""
-    over_range(threads, len(cells.starts), lambda *span: _unsort(cells, out.dtype.type(strength), out, *span))
+@bare_inlined
+def span_of_row(cells: Sorted, x: int) -> tuple[np.int64, np.int64]:
+    return np.int64(cells.starts[cells.rows[x], 0]), np.int64(cells.starts[cells.rows[x], -1])
+
+
+@bare_inlined
+def span_of_column(cells: Sorted, x: int, y: int) -> tuple[np.int64, np.int64]:
+    row, column = np.uint64(cells.rows[np.uint64(x)]), np.uint64(y)
+    return np.int64(cells.starts[row, column]), np.int64(cells.starts[row, column + np.uint64(1)])
+
+
+@kernel
+def sort_into_columns(Q: np.ndarray, S: np.ndarray, grid: CellGrid, cells: Sorted, phases: np.ndarray) -> bool:
+    """False if a position is not finite. The order within a layer is the particles' own, whatever the threads."""
+    count, shares, (nx, ny, nz) = len(Q) // 3, len(cells.cursors), grid.shape
+    part = first_task(phases[0], shares)
+    while part >= 0:
+        _count_rows(Q, S, grid, cells.cursors[part], count * part // shares, count * (part + 1) // shares)
+        part = next_task(phases[0], shares)
+    if first_task(phases[1], 1) == 0:
+        _lay_out_rows(cells)
+        next_task(phases[1], 1)
+    part = first_task(phases[2], shares)
+    while part >= 0:
+        start, stop = count * part // shares, count * (part + 1) // shares
+        cells.cursors[part, -1] = _place_in_rows(Q, S, grid, cells.cursors[part], cells, start, stop)
+        part = next_task(phases[2], shares)
+    if cells.cursors[:, -1].any():
+        return False
+    work = np.empty((4, sizes_of_rows(cells).max()), np.uint32)
+    in_layer, in_column = np.empty(nz * LAYERS, np.uint32), np.empty(ny, np.uint32)
+    x = first_task(phases[3], nx)
+    while x >= 0:
+        if cells.rows[x]:
+            _sort_row(cells, grid, x, work, in_layer, in_column)
+        x = next_task(phases[3], nx)
+    return True
+
+
+@inlined
+def sizes_of_rows(cells: Sorted) -> np.ndarray:
+    sizes = np.empty(len(cells.rows), np.int64)
+    for x in range(len(sizes)):
+        start, stop = span_of_row(cells, x)
+        sizes[x] = stop - start
+    return sizes
 
 
 @bare_kernel
-def _find_keys(Q: np.ndarray, S: np.ndarray, grid: CellGrid, keys: np.ndarray, start: int, stop: int) -> int:
-    (nx, ny, nz), (lx, ly, lz), lost = grid.shape, grid.box, 0
-    per_x, per_y, per_z = nx / lx, ny / ly, nz / lz
+def _lay_out_rows(cells: Sorted) -> None:
+    """Turn each share's counts into its first slots."""
+    _clear(cells.starts[0])
+    slot = filled = 0
+    for x in range(len(cells.rows)):
+        first = slot
+        for cursors in cells.cursors:
+            cursors[x], slot = slot, slot + cursors[x]
+        cells.rows[x] = 0
+        if slot > first:
+            filled += 1
+            cells.rows[x], cells.starts[filled, 0], cells.starts[filled, -1] = filled, first, slot
+            slot += WIDTH
+
+
+@bare_kernel
+def _count_rows(Q: np.ndarray, S: np.ndarray, grid: CellGrid, counts: np.ndarray, start: int, stop: int) -> None:
+    nx, lx = grid.shape[0], grid.box[0]
+    for n in range(start, stop):
+        counts[np.uint64(cell_of(wrapped(Q, S, 3 * n, lx), nx / lx, nx))] += 1
+
+
+@bare_kernel
+def _place_in_rows(
+    Q: np.ndarray, S: np.ndarray, grid: CellGrid, cursors: np.ndarray, cells: Sorted, start: int, stop: int
+) -> int:
+    """The positions wait where the forces will be. Returns the particles that are not finite."""
+    nx, (lx, ly, lz), waiting, slots, lost = grid.shape[0], grid.box, cells.forces, np.uint64(cells.slots), 0
     for n in range(start, stop):
         x, y, z = wrapped(Q, S, 3 * n, lx), wrapped(Q, S, 3 * n + 1, ly), wrapped(Q, S, 3 * n + 2, lz)
         lost += np.isnan(x + y + z)
-        keys[n] = grid.local[cell_of(x, per_x, nx), cell_of(y, per_y, ny)] * (nz + 1) + cell_of(z, per_z, nz)
+        row = np.uint64(cell_of(x, nx / lx, nx))
+        slot = np.uint64(cursors[row])
+        cursors[row] = slot + np.uint64(1)
+        cells.who[slot], waiting[slot], waiting[slots + slot], waiting[slots + slots + slot] = n, x, y, z
     return lost
 
 
 @bare_kernel
-def _count(keys: np.ndarray, counts: np.ndarray, low: int, high: int) -> None:
-    for key in keys:
-        if low <= key < high:
-            counts[key + 1] += 1
+def _sort_row(
+    cells: Sorted, grid: CellGrid, row: int, work: np.ndarray, in_layer: np.ndarray, in_column: np.ndarray
+) -> None:
+    """Two counting sorts, by layer and then by column, while the row is in the cache."""
+    slots, ny, nz, (start, stop) = cells.slots, grid.shape[1], grid.shape[2] * LAYERS, span_of_row(cells, row)
+    per_y, per_z = ny / grid.box[1], grid.shape[2] / grid.box[2] * LAYERS
+    columns, layers, order, who = work[0], work[1], work[2], work[3]
+    x, y, z = _axes(cells.forces, slots, start, stop)
+    to_x, to_y, to_z = _axes(cells.positions, slots, start, stop + WIDTH)
+    to_who = cells.who[start:stop]
+    for n in range(len(x)):
+        columns[n], layers[n] = min(np.int32(y[n] * per_y), ny - 1), min(np.int32(z[n] * per_z), nz - 1)
+    for n in range(len(x)):
+        who[n] = to_who[n]
+    _clear(in_layer)
+    _clear(in_column)
+    for n in range(len(x)):
+        in_layer[layers[n]] += np.uint32(1)
+        in_column[columns[n]] += np.uint32(1)
+    _to_offsets(in_layer)
+    _to_offsets(in_column)
+    for y_index in range(1, ny):
+        cells.starts[cells.rows[row], y_index] = start + in_column[y_index]
+    for n in range(len(x)):
+        layer = layers[n]
+        slot = in_layer[layer]
+        order[slot], in_layer[layer] = n, slot + np.uint32(1)
+    for place in range(len(x)):
+        n = order[place]
+        column = columns[n]
+        slot = in_column[column]
+        in_column[column] = slot + np.uint32(1)
+        to_x[slot], to_y[slot], to_z[slot], to_who[slot] = x[n], y[n], z[n], who[n]
+    # The gap is read, and stray bits there could be slow subnormal numbers.
+    for axis in (to_x, to_y, to_z):
+        _clear(axis[len(x) :])
+    for axis in _axes(cells.forces, slots, start, stop + WIDTH):
+        _clear(axis)
+
+
+@bare_inlined
+def _axes(flat: np.ndarray, slots: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return flat[start:stop], flat[slots + start : slots + stop], flat[2 * slots + start : 2 * slots + stop]
+
+
+@bare_inlined
+def _clear(array: np.ndarray) -> None:
+    """numba's own assignment to a slice is not vectorised."""
+    for index in range(len(array)):
+        array[index] = 0
+
+
+@bare_inlined
+def _to_offsets(counts: np.ndarray) -> None:
+    before = np.uint32(0)
+    for index in range(len(counts)):
+        counts[index], before = before, before + counts[index]
 
 
 @bare_kernel
-def _place(
-    Q: np.ndarray, S: np.ndarray, box: np.ndarray, keys: np.ndarray, cursors: np.ndarray, cells: Sorted,
-    low: int, high: int,
-) -> None:  # fmt: skip
-    (lx, ly, lz), positions, who, slots = box, cells.positions, cells.who, cells.slots
-    for n in range(len(keys)):
-        key = keys[n]
-        if low <= key < high:
-            slot = cursors[key]
-            cursors[key] += 1
-            who[slot] = n
-            positions[slot] = wrapped(Q, S, 3 * n, lx)
-            positions[slots + slot] = wrapped(Q, S, 3 * n + 1, ly)
-            positions[2 * slots + slot] = wrapped(Q, S, 3 * n + 2, lz)
-    # The gaps are read, and stray bits there could be slow subnormal numbers.
-    rows = cells.starts.shape[1]
-    for column in range(low // rows, high // rows):
-        for axis in range(3):
-            gap = axis * slots + cells.starts[column, -1]
-            positions[gap : gap + WIDTH] = 0
-
-
-@bare_kernel
-def _unsort(cells: Sorted, strength: float, out: np.ndarray, start: int, stop: int) -> None:
-    forces, who, slots = cells.forces, cells.who, cells.slots
-    for column in range(start, stop):
-        for slot in range(cells.starts[column, 0], cells.starts[column, -1]):
-            for axis in range(3):
-                out[3 * np.int64(who[slot]) + axis] = strength * forces[axis * slots + slot]
+def unsort(cells: Sorted, strength: float, out: np.ndarray, phase: np.ndarray) -> None:
+    """Write the forces, times `strength`, to the flat `out` in the particles' order."""
+    # Neighbouring rows write to the same cache lines, so a thread takes many at once.
+    shares, nx, factor = len(cells.cursors), len(cells.rows), out.dtype.type(strength)
+    part = first_task(phase, shares)
+    while part >= 0:
+        for row in range(nx):
+            low, high = span_of_row(cells, row)
+            if low * shares // cells.slots == part:
+                (x, y, z), who = _axes(cells.forces, cells.slots, low, high), cells.who[low:high]
+                for n in range(len(who)):
+                    at = np.uint64(3) * who[n]
+                    out[at], out[at + np.uint64(1)] = factor * x[n], factor * y[n]
+                    out[at + np.uint64(2)] = factor * z[n]
+        part = next_task(phase, shares)

@@ -1,39 +1,100 @@
-"""Forces between runs of sorted particles, eight pairs at a time. Each pair is taken once, and acts on both.
+"""Forces between four sinks and runs of sources, eight at a time. Each pair is taken once, and acts on both.
 
-With `law.is_energy`, the first component of the "force" collects minus the potential instead.
+With a law of energy, the first component of the "force" collects minus the potential instead.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...parallel.jit import bare_inlined, bare_kernel
-from ...parallel.octets import WIDTH, first_of, load, rough_inverse_root, smaller, store, total, where_below, zeros
-from .cells import CellGrid, Sorted
+from ...parallel.jit import bare_inlined, on_stack, pasted
+from ...parallel.octets import (
+    ROWS,
+    WIDTH,
+    add_to,
+    column_sums,
+    first_of,
+    in_each_row,
+    load,
+    one_to_a_row,
+    rough_inverse_root,
+    row_sums,
+    smaller,
+    take_from,
+    where_below,
+    zero_tile,
+)
+from .cells import Sorted
 from .split import Split
 
-CROWDED = 192  # particles in a cell, above which it gets a tree
-MOST_SINKS = 64
-# The columns that a column meets besides itself. Together with their opposites they are all eight.
-AHEAD = ((0, 1), (1, -1), (1, 0), (1, 1))
+SINKS = ROWS
+_MOST_RUNS = 16
+
+
+class Runs(NamedTuple):
+    """Sources, with their octets numbered through. The shifts move each run to another image of the box.
+
+    Run n has the octets from octets[n] to octets[n + 1]. Octet t begins at slot origins[n] + 8 t, and none of them goes
+    beyond ends[n].
+    """
+
+    octets: np.ndarray
+    origins: np.ndarray
+    ends: np.ndarray
+    shift_x: np.ndarray
+    shift_y: np.ndarray
+    shift_z: np.ndarray
+
+
+@pasted
+def no_runs(cells: Sorted) -> Runs:
+    slot, real = cells.starts, cells.forces
+    octets, origins, ends = on_stack(_MOST_RUNS, slot), on_stack(_MOST_RUNS, slot), on_stack(_MOST_RUNS, slot)
+    octets[0] = 0
+    return Runs(
+        octets, origins, ends, on_stack(_MOST_RUNS, real), on_stack(_MOST_RUNS, real), on_stack(_MOST_RUNS, real)
+    )
+
+
+@bare_inlined
+def add_run(runs: Runs, count: int, start: int, stop: int, shift_x: float, shift_y: float, shift_z: float) -> int:
+    """Returns the new count. An empty run is left out."""
+    at = np.uint64(count)
+    before = runs.octets[at]
+    runs.origins[at], runs.ends[at] = start - WIDTH * before, stop
+    runs.octets[at + np.uint64(1)] = before + (stop - start + WIDTH - 1) // WIDTH
+    runs.shift_x[at], runs.shift_y[at], runs.shift_z[at] = shift_x, shift_y, shift_z
+    return count + (start < stop)
 
 
 class Law(NamedTuple):
-    """One over the core's radius, the square of the cut, and the share's polynomial in r²."""
+    """One over the core's radius, the square of the cut, an x out of all reach, and the share's polynomial in r²."""
 
     inverse_core: float
     cut2: float
-    c0: float
-    c1: float
-    c2: float
-    c3: float
-    is_energy: bool
+    far: float
+    terms: tuple[float, ...]
 
 
-def make_law(split: Split, dtype: np.dtype, is_energy: bool) -> Law:
-    terms = (split.share.inner_depth if is_energy else split.share.inner_pull).coef
-    numbers = np.array([1 / split.core.radius, split.cut**2, *np.pad(terms, (0, 4 - len(terms)))], dtype)
-    return Law(*numbers, is_energy)  # type: ignore[call-arg]
+@lru_cache(32)
+def make_law(split: Split, length: float, dtype: np.dtype, is_energy: bool) -> Law:
+    terms = (split.share.inner_depth if is_energy else split.share.inner_pull).coef.astype(dtype)
+    return Law(dtype.type(1 / split.core.radius), dtype.type(split.cut**2), dtype.type(3 * length), tuple(terms))
+
+
+@bare_inlined
+def is_energy(law: Law) -> bool:
+    """The potential has one term more than the force. That is part of the type, so each gets its own kernel."""
+    return len(law.terms) == 4
+
+
+@bare_inlined
+def of_share(r2: Any, law: Law) -> Any:
+    value = law.terms[-2] + r2 * law.terms[-1]
+    for power in range(len(law.terms) - 3, -1, -1):
+        value = law.terms[power] + r2 * value
+    return value
 
 
 @bare_inlined
@@ -42,7 +103,7 @@ def _pull(r2: Any, law: Law) -> Any:
     inverse = smaller(rough_inverse_root(r2), law.inverse_core)
     inverse2 = inverse * inverse
     softened = (2.5 - (1.5 * r2) * inverse2) * (inverse * inverse2)
-    return where_below(r2, law.cut2, softened - (law.c0 + r2 * (law.c1 + r2 * law.c2)))
+    return where_below(r2, law.cut2, softened - of_share(r2, law))
 
 
 @bare_inlined
@@ -50,135 +111,43 @@ def _depth(r2: Any, law: Law) -> Any:
     inverse = smaller(rough_inverse_root(r2), law.inverse_core)
     u2 = r2 * (inverse * inverse)
     softened = (1.875 - u2 * (1.25 - 0.375 * u2)) * inverse
-    return where_below(r2, law.cut2, softened - (law.c0 + r2 * (law.c1 + r2 * (law.c2 + r2 * law.c3))))
+    return where_below(r2, law.cut2, softened - of_share(r2, law))
 
 
 @bare_inlined
-def meet(
-    cells: Sorted, law: Law, first: int, count: int, sums: np.ndarray,
-    start: int, stop: int, one_way_until: int, shift: tuple, shared: bool,
-) -> None:  # fmt: skip
-    """`count` sinks from `first` on meet the sources from `start` to `stop`, which are moved by `shift`.
+def meet(cells: Sorted, law: Law, first: int, stop: int, runs: Runs, count: int, own: bool, shared: bool) -> None:
+    """Up to four sinks, from `first` until `stop`, meet the first `count` runs.
 
-    The sinks' forces gather in `sums` until `settle`. Sources before `one_way_until` feel nothing, since they are
-    sinks in their turn. Up to seven slots past `stop` are rewritten, unless they are `shared` with other threads.
+    With `own`, those begin with the sinks themselves, which feel nothing as sources. Up to seven slots past a run are
+    rewritten, unless they are `shared` with other threads.
     """
-    positions, forces, slots = cells.positions, cells.forces, cells.slots
-    for j in range(start, stop, WIDTH):
-        xj, yj = load(positions, j) + shift[0], load(positions, slots + j) + shift[1]
-        zj = load(positions, 2 * slots + j) + shift[2]
-        beyond = first_of(stop - j, zeros(forces), law.cut2)  # puts the unused lanes out of reach
-        fx = fy = fz = zeros(forces)
-        if law.is_energy:
-            for i in range(count):
-                at = np.uint64(first + i)
-                dx, dy, dz = (
-                    xj - positions[at],
-                    yj - positions[np.uint64(slots) + at],
-                    zj - positions[np.uint64(2 * slots) + at],
-                )
-                depth = _depth(beyond + dx * dx + dy * dy + dz * dz, law)
-                fx = fx + depth
-                store(sums, 3 * WIDTH * i, load(sums, 3 * WIDTH * i) + depth)
-        else:
-            for i in range(count):
-                at, own = np.uint64(first + i), 3 * WIDTH * i
-                dx, dy, dz = (
-                    xj - positions[at],
-                    yj - positions[np.uint64(slots) + at],
-                    zj - positions[np.uint64(2 * slots) + at],
-                )
-                pull = _pull(beyond + dx * dx + dy * dy + dz * dz, law)
-                px, py, pz = pull * dx, pull * dy, pull * dz
-                fx, fy, fz = fx - px, fy - py, fz - pz
-                store(sums, own, load(sums, own) + px)
-                store(sums, own + WIDTH, load(sums, own + WIDTH) + py)
-                store(sums, own + 2 * WIDTH, load(sums, own + 2 * WIDTH) + pz)
-        if j < one_way_until:
-            sinks = one_way_until - j
-            fx, fy, fz = first_of(sinks, 0, fx), first_of(sinks, 0, fy), first_of(sinks, 0, fz)
-        _add(forces, j, fx, stop - j if shared else WIDTH, sums)
-        _add(forces, slots + j, fy, stop - j if shared else WIDTH, sums)
-        _add(forces, 2 * slots + j, fz, stop - j if shared else WIDTH, sums)
-
-
-@bare_inlined
-def _add(forces: np.ndarray, at: int, octet: Any, lanes: int, sums: np.ndarray) -> None:
-    if lanes >= WIDTH:
-        store(forces, at, load(forces, at) + octet)
-        return
-    spare = 3 * WIDTH * MOST_SINKS
-    store(sums, spare, octet)
-    for lane in range(lanes):
-        forces[np.uint64(at + lane)] += sums[np.uint64(spare + lane)]
-
-
-def new_sums(cells: Sorted) -> np.ndarray:
-    """Aligned, so that no octet straddles two cache lines."""
-    sums = np.zeros(3 * WIDTH * MOST_SINKS + 4 * WIDTH, cells.forces.dtype)
-    return sums[-sums.__array_interface__["data"][0] % 64 // sums.itemsize :]
-
-
-@bare_inlined
-def settle(cells: Sorted, first: int, count: int, sums: np.ndarray) -> None:
-    for i in range(count):
-        for axis in range(3):
-            cells.forces[np.uint64(axis * cells.slots + first + i)] += total(load(sums, (3 * i + axis) * WIDTH))
-            store(sums, (3 * i + axis) * WIDTH, zeros(sums))
-
-
-@bare_inlined
-def neighbour(index: int, cells: int, length: float) -> tuple[int, float]:
-    """The cell at an index up to one outside the box, and the shift of that image."""
-    turns = (index >= cells) - (index < 0)
-    return index - turns * cells, turns * length
-
-
-def meet_columns(cells: Sorted, grid: CellGrid, law: Law, columns: np.ndarray) -> None:
-    """For each (x, y) of `columns`, its pairs with itself and with the columns ahead, but not between crowded cells."""
-    indices, shifts = np.empty((20, 2), np.int64), np.zeros((20, 3), cells.forces.dtype)
-    _meet_columns(
-        cells, grid, law, columns, new_sums(cells), indices[:5, 0].copy(), shifts[:5], indices[5:], shifts[5:]
-    )
-
-
-@bare_kernel
-def _meet_columns(
-    cells: Sorted, grid: CellGrid, law: Law, columns: np.ndarray, sums: np.ndarray,
-    others: np.ndarray, shifts: np.ndarray, runs: np.ndarray, run_shifts: np.ndarray,
-) -> None:  # fmt: skip
-    starts, real = cells.starts, cells.forces.dtype.type
-    (nx, ny, nz), (lx, ly, lz) = grid.shape, grid.box
-    for x, y in columns:
-        own = others[0] = grid.local[x, y]
-        for n in range(4):
-            (x2, shift_x), (y2, shift_y) = neighbour(x + AHEAD[n][0], nx, lx), neighbour(y + AHEAD[n][1], ny, ly)
-            others[n + 1], shifts[n + 1, 0], shifts[n + 1, 1] = grid.local[x2, y2], shift_x, shift_y
-        for z in range(nz):
-            low, high = np.int64(starts[own, z]), np.int64(starts[own, z + 1])
-            if low == high:
-                continue
-            crowded, found = high - low > CROWDED, 0
-            if not crowded and 0 < z < nz - 1:
-                for n in range(5):
-                    runs[n, 0], runs[n, 1] = starts[others[n], z - (n > 0)], starts[others[n], z + 2]
-                    run_shifts[n, 0], run_shifts[n, 1], run_shifts[n, 2] = shifts[n, 0], shifts[n, 1], 0
-                found = 5
-            else:
-                for n in range(5):
-                    for step in range(-(n > 0), 2):
-                        z2, shift_z = neighbour(z + step, nz, lz)
-                        start, stop = np.int64(starts[others[n], z2]), np.int64(starts[others[n], z2 + 1])
-                        if not (crowded and stop - start > CROWDED):
-                            runs[found, 0], runs[found, 1] = start, stop
-                            run_shifts[found, 0], run_shifts[found, 1] = shifts[n, 0], shifts[n, 1]
-                            run_shifts[found, 2] = real(shift_z)
-                            found += 1
-            for first in range(low, high, MOST_SINKS):
-                count = min(MOST_SINKS, int(high - first))
-                for n in range(found):
-                    itself = n == 0 and not crowded  # then the run begins with this very cell
-                    shift = (run_shifts[n, 0], run_shifts[n, 1], run_shifts[n, 2])
-                    begin = first if itself else runs[n, 0]
-                    meet(cells, law, first, count, sums, begin, runs[n, 1], (first + count) * itself, shift, False)
-                settle(cells, first, count, sums)
+    positions, forces, slots, sinks = cells.positions, cells.forces, cells.slots, min(stop - first, SINKS)
+    x = one_to_a_row(first_of(sinks, load(positions, first), -law.far))
+    y, z = one_to_a_row(load(positions, slots + first)), one_to_a_row(load(positions, 2 * slots + first))
+    on_x = on_y = on_z = zero_tile(forces)
+    run = np.uint64(0)
+    # One loop for all the runs, since the end of each would be a branch that cannot be predicted.
+    for octet in range(runs.octets[np.uint64(count)]):
+        run += np.uint64(octet == runs.octets[run + np.uint64(1)])
+        j = runs.origins[run] + WIDTH * octet
+        sources = runs.ends[run] - j
+        dx = in_each_row(first_of(sources, load(positions, j) + runs.shift_x[run], law.far)) - x
+        dy = in_each_row(load(positions, slots + j) + runs.shift_y[run]) - y
+        dz = in_each_row(load(positions, 2 * slots + j) + runs.shift_z[run]) - z
+        r2, written = dx * dx + dy * dy + dz * dz, sources if shared else WIDTH
+        deaf = sinks if own and octet == 0 else 0
+        if is_energy(law):
+            depth = _depth(r2, law)
+            on_x = on_x + depth
+            add_to(forces, j, first_of(deaf, 0, column_sums(depth)), written)
+            continue
+        pull = _pull(r2, law)
+        along_x, along_y, along_z = pull * dx, pull * dy, pull * dz
+        on_x, on_y, on_z = on_x + along_x, on_y + along_y, on_z + along_z
+        take_from(forces, j, first_of(deaf, 0, column_sums(along_x)), written)
+        take_from(forces, slots + j, first_of(deaf, 0, column_sums(along_y)), written)
+        take_from(forces, 2 * slots + j, first_of(deaf, 0, column_sums(along_z)), written)
+    written = sinks if shared else SINKS
+    add_to(forces, first, row_sums(on_x), written)
+    add_to(forces, slots + first, row_sums(on_y), written)
+    add_to(forces, 2 * slots + first, row_sums(on_z), written)

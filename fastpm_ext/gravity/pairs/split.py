@@ -7,7 +7,7 @@ between that and the force of small ones. So nothing is truncated.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -22,6 +22,7 @@ RADIUS_OVER_SOFTENING = {2: math.exp(0.75), 3: 15 / 8}
 SPHERE = {2: 2 * math.pi, 3: 4 * math.pi}
 # The cut in cells: the least that keeps the rms error of the force below 1%. Second-order differences need more.
 _CUTS, _WIDER_FOR_FD2 = {"cic": 6.0, "tsc": 3.5, "pcs": 3.4}, 1.5
+_REACHES = (0.8, 0.25)  # the cut on each level of nesting, over that of the whole force
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,12 @@ def choose_split(options: ForceOptions, BoxSize: np.ndarray, cell: np.ndarray) -
             "softer still."
         )
     return Split(Ball(core, 1, ndim), Ball(cut, 2, ndim))
+
+
+def nested_splits(split: Split) -> list[Split]:
+    """The force of each level. Its cut is a share of the whole force's, but clears the softened core."""
+    cuts = (min(max(reach * split.cut, 2 * split.core.radius), split.cut) for reach in _REACHES)
+    return [Split(split.core, replace(split.share, radius=cut)) for cut in cuts]
 
 
 @dataclass(frozen=True)

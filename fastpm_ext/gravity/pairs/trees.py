@@ -10,7 +10,8 @@ import numpy as np
 
 from ...parallel.jit import bare_inlined, bare_kernel, kernel
 from .cells import CellGrid, Sorted
-from .direct import AHEAD, CROWDED, MOST_SINKS, Law, meet, neighbour, new_sums, settle
+from .direct import SINKS, Law, add_run, is_energy, meet, no_runs, of_share
+from .sweep import AHEAD, Tiles, neighbour, owner_of
 
 OPENING = 0.55  # two nodes are distant if their radii add up to less than this share of their distance
 LEAF = 48
@@ -77,25 +78,27 @@ def _measure(positions: np.ndarray, slots: int, start: int, stop: int, numbers: 
 
 @bare_inlined
 def _partition(cells: Sorted, start: int, stop: int, axis: int, middle: float) -> int:
-    positions, who, slots, edge = cells.positions, cells.who, cells.slots, np.int64(start)
+    positions, forces, who, slots, edge = cells.positions, cells.forces, cells.who, cells.slots, np.int64(start)
     for slot in range(start, stop):
         below = positions[np.uint64(axis * slots + slot)] < middle
         # Swapping in any case spares a branch that could not be predicted.
         for offset in (0, slots, 2 * slots):
             a, b = np.uint64(offset + slot), np.uint64(offset + edge)
             positions[a], positions[b] = positions[b], positions[a]
+            forces[a], forces[b] = forces[b], forces[a]
         who[np.uint64(slot)], who[np.uint64(edge)] = who[np.uint64(edge)], who[np.uint64(slot)]
         edge += below
     return int(edge)
 
 
 @kernel
-def find_meetings(grid: CellGrid, places: np.ndarray, keys: np.ndarray, owned: np.ndarray) -> np.ndarray:
+def find_meetings(grid: CellGrid, places: np.ndarray, tiles: Tiles) -> np.ndarray:
     """Rows of two trees, the turns of the box between them, and a round in which no tree appears twice.
 
-    `places` holds each tree's cell as (x, y, z), and `keys` the cells' sorted local numbers.
+    `places` holds each tree's cell as (x, y, z), in their order.
     """
     nx, ny, nz = grid.shape
+    keys = (places[:, 0] * ny + places[:, 1]) * nz + places[:, 2]
     meetings, found = np.empty((14 * len(keys), 6), np.int32), 0
     busy = np.zeros(len(keys), np.int64)
     for n in range(5):
@@ -107,9 +110,9 @@ def find_meetings(grid: CellGrid, places: np.ndarray, keys: np.ndarray, owned: n
                     neighbour(z + step, nz, 1),
                 )
                 y2, turn_y = neighbour(y + (AHEAD[n - 1][1] if n else 0), ny, 1)
-                key = grid.local[x2, y2] * nz + z2
+                key = (x2 * ny + y2) * nz + z2
                 other = np.searchsorted(keys, key)
-                if owned[x, y] and other < len(keys) and keys[other] == key:
+                if owner_of(tiles, x, y) == tiles.rank and other < len(keys) and keys[other] == key:
                     turn = 0
                     while (busy[tree] | busy[other]) >> turn & 1:
                         turn += 1
@@ -121,15 +124,14 @@ def find_meetings(grid: CellGrid, places: np.ndarray, keys: np.ndarray, owned: n
     return meetings[:found]
 
 
-def meet_trees(cells: Sorted, forest: Forest, box: np.ndarray, law: Law, meetings: np.ndarray) -> None:
-    _meet_trees(cells, forest, box, law, meetings, np.empty((3 * _DEEPEST, 2), np.int64), new_sums(cells))
+def meet_trees(cells: Sorted, forest: Forest, box: tuple, law: Law, meetings: np.ndarray) -> None:
+    stack = np.empty((3 * _DEEPEST, 2), np.int64)
+    _meet_trees(cells, forest, box, law, meetings, stack)
 
 
 @bare_kernel
-def _meet_trees(
-    cells: Sorted, forest: Forest, box: np.ndarray, law: Law, meetings: np.ndarray, stack: np.ndarray, sums: np.ndarray
-) -> None:
-    links, numbers, real = forest.links, forest.numbers, cells.forces.dtype.type
+def _meet_trees(cells: Sorted, forest: Forest, box: tuple, law: Law, meetings: np.ndarray, stack: np.ndarray) -> None:
+    links, numbers, real, runs = forest.links, forest.numbers, cells.forces.dtype.type, no_runs(cells)
     for meeting in meetings:
         shift = (real(meeting[2] * box[0]), real(meeting[3] * box[1]), real(meeting[4] * box[2]))
         same_image = meeting[2] == meeting[3] == meeting[4] == 0
@@ -148,11 +150,9 @@ def _meet_trees(
                     continue
             child_a, child_b = links[a, 2], links[b, 2]
             if not (child_a or child_b) or depth > len(stack) - 3:
-                for first in range(links[a, 0], links[a, 1], MOST_SINKS):
-                    count = min(MOST_SINKS, links[a, 1] - first)
-                    start = first if itself else links[b, 0]
-                    meet(cells, law, first, count, sums, start, links[b, 1], (first + count) * itself, shift, True)
-                    settle(cells, first, count, sums)
+                for first in range(links[a, 0], links[a, 1], SINKS):
+                    add_run(runs, 0, first if itself else links[b, 0], links[b, 1], shift[0], shift[1], shift[2])
+                    meet(cells, law, first, links[a, 1], runs, 1, itself, True)
             elif itself:
                 for n in range(3):
                     stack[depth + n, 0], stack[depth + n, 1] = child_a + (n == 2), child_a + (n > 0)
@@ -183,14 +183,14 @@ def _meet_as_groups(forest: Forest, law: Law, a: int, b: int, dx: float, dy: flo
     mass_a, mass_b = links[a, 1] - links[a, 0], links[b, 1] - links[b, 0]
     inverse2 = min(1 / r2, law.inverse_core**2)
     u2, inverse = r2 * inverse2, np.sqrt(inverse2)
-    if law.is_energy:
-        depth = (1.875 - u2 * (1.25 - 0.375 * u2)) * inverse - (law.c0 + r2 * (law.c1 + r2 * (law.c2 + r2 * law.c3)))
+    if is_energy(law):
+        depth = (1.875 - u2 * (1.25 - 0.375 * u2)) * inverse - of_share(r2, law)
         numbers[a, _FORCE] += mass_b * depth
         numbers[b, _FORCE] += mass_a * depth
         return
-    pull = (2.5 - 1.5 * u2) * inverse * inverse2 - (law.c0 + r2 * (law.c1 + r2 * law.c2))
+    pull = (2.5 - 1.5 * u2) * inverse * inverse2 - of_share(r2, law)
     # Twice the pull's derivative by r². The core's polynomial has the slope that Newton's law has at its edge.
-    bend = -3 * inverse * inverse2 * inverse2 - 2 * (law.c1 + 2 * r2 * law.c2)
+    bend = -3 * inverse * inverse2 * inverse2 - 2 * (law.terms[1] + 2 * r2 * law.terms[2])
     for n, along in enumerate((dx, dy, dz)):
         numbers[a, _FORCE + n] += mass_b * pull * along
         numbers[b, _FORCE + n] -= mass_a * pull * along
@@ -233,11 +233,9 @@ def _force_at(node: np.ndarray, x: float, y: float, z: float) -> tuple[float, fl
     )
 
 
-def plant(cells: Sorted, counts: np.ndarray, keys: np.ndarray) -> Forest:
-    """Room for a tree in each of the cells `keys`, with its root's slots set."""
-    assert (counts > CROWDED).all()
-    roots = np.append(0, np.cumsum(counts // PARTICLES_PER_NODE))
+def plant(spans: np.ndarray, dtype: np.dtype) -> Forest:
+    """Room for a tree over each of these spans of slots."""
+    roots = np.append(0, np.cumsum((spans[:, 1] - spans[:, 0]) // PARTICLES_PER_NODE))
     links = np.empty((roots[-1], 3), np.int64)
-    links[roots[:-1], 0] = cells.starts[np.divmod(keys, cells.starts.shape[1] - 1)]
-    links[roots[:-1], 1] = links[roots[:-1], 0] + counts
-    return Forest(links, np.empty((roots[-1], NUMBERS), cells.forces.dtype), roots, np.zeros(len(keys), np.int64))
+    links[roots[:-1], :2] = spans
+    return Forest(links, np.empty((roots[-1], NUMBERS), dtype), roots, np.zeros(len(spans), np.int64))
