@@ -1,37 +1,26 @@
 """The presets and fastpm beside a full N-body run: their errors, and their cost on one core."""
 
 import sys
-import time
 import warnings
+from functools import partial
 from pathlib import Path
-from statistics import median
 
-import fastpm.core
-import numpy as np
-from cases import linear_power
+from cost import in_turns, timed, with_fastpm
 from matplotlib.figure import Figure
 from reference import WAVENUMBERS, Reference
 
-from fastpm_ext import ForceOptions, Solver, leapfrog, make_stages
+from fastpm_ext import ForceOptions, Solver, make_stages
 from fastpm_ext.cli.tables import format_table
 
 reference = Reference.from_flags(__doc__)
 pm, background, a_start = reference.mesh(), reference.background, reference.a_start
-GADGET = {"cost": 185, "P": [1.0, 0.996, 0.992, 0.973]}  # with a softening of 0.08 Mpc/h and looser tolerances
+# Cost and P(k) of other codes from the same start, measured elsewhere. docs/accuracy.md has their settings.
+OTHERS = {"PKDGRAV3": (44, [1.0, 0.995, 0.990, 0.979]), "Gadget-4": (185, [1.0, 0.996, 0.992, 0.973])}
 warnings.simplefilter("ignore")
 
 
-def timed(solver, state, stepping):
-    began = time.process_time()
-    solver.nbody(state, stepping)
-    return state, time.process_time() - began
-
-
-def with_fastpm(steps, a_end=1.0):
-    solver, ours = fastpm.core.Solver(pm, linear_power().cosmo, B=2), reference.start()
-    state = fastpm.core.StateVector(solver, ours.Q)
-    state.S, state.P, state.a = ours.S, ours.P, ours.a
-    return ours, timed(solver, state, leapfrog(np.linspace(a_start, a_end, steps + 1)))[1]
+def unit(steps=10, a_end=1.0):
+    return with_fastpm(pm, reference.start(), steps, a_end)
 
 
 def with_preset(name, a_end=1.0, steps=None, **arguments):
@@ -44,12 +33,13 @@ def with_mesh(steps, B):
     return timed(solver, reference.start(), make_stages(background, a_start, 1.0, steps))
 
 
-def row(label, state, seconds, name="z0"):
+def row(label, run, name="z0", rounds=1):
+    state, cost = in_turns(run, unit, rounds)
     P, r = reference.spectra(state, name)
     halos, velocity = reference.halos(state, name), reference.velocity(state, name)
-    print(label, name, f"{seconds:.2f} s", file=sys.stderr, flush=True)
+    print(label, name, f"{cost:.2f}", file=sys.stderr, flush=True)
     spectrum, counts = " / ".join(f"{x:.3f}" for x in P), " / ".join(f"{x:.2f}" for x in halos)
-    return P, (label, spectrum, f"{r[-1]:.3f}", counts, f"{velocity:.3f}", f"{seconds / unit:.2f}")
+    return (cost, P), (label, spectrum, f"{r[-1]:.3f}", counts, f"{velocity:.3f}", f"{cost:.2f}")
 
 
 def show(title, rows):
@@ -58,25 +48,24 @@ def show(title, rows):
 
 with_preset("halos", 0.9, steps=2)  # loads the kernels
 with_preset("fast", steps=1)
-unit = median(with_fastpm(10)[1] for _ in range(3))
-runs = {"fastpm, 10 steps": with_fastpm(10), "fastpm, 40 steps": with_fastpm(40)}
-runs |= {name: with_preset(name) for name in ("fast", "halos", "nbody")}
-runs |= {"mesh alone, 48 steps": with_mesh(48, 2), "mesh alone, B = 4, 24 steps": with_mesh(24, 4)}
-results = {label: row(label, *run) for label, run in runs.items()}
-print(f"ten steps of fastpm: {unit:.2f} s; the reference's halos:", *map(reference.halo_counts, ("z0", "z1")))
+PRESETS = ("fast", "halos", "nbody")
+results = {f"fastpm, {steps} steps": row(f"fastpm, {steps} steps", partial(unit, steps)) for steps in (10, 40)}
+results |= {name: row(name, partial(with_preset, name), rounds=3) for name in PRESETS}
+for label, steps, B in (("mesh alone, 48 steps", 48, 2), ("mesh alone, B = 4, 24 steps", 24, 4)):
+    results[label] = row(label, partial(with_mesh, steps, B))
+print("the reference's halos:", *map(reference.halo_counts, ("z0", "z1")))
 show("z = 0", [cells for _, cells in results.values()])
 
 a = reference.summary("z1").a
-earlier = {"fastpm, 10 steps": with_fastpm(10, a)} | {name: with_preset(name, a) for name in ("fast", "halos", "nbody")}
-show("z = 1", [row(label, *run, "z1")[1] for label, run in earlier.items()])
+earlier = {"fastpm, 10 steps": partial(unit, 10, a)} | {name: partial(with_preset, name, a) for name in PRESETS}
+show("z = 1", [row(label, run, "z1")[1] for label, run in earlier.items()])
 if "--steppers" in sys.argv:
     names = ("fastpm-kdk", "fastpm-dkd", "lptfrog", "tsafpm", "powerfrog", "symplectic2", "symplectic4")
-    show("halos, with", [row(name, *with_preset("halos", steps=13, stepper=name))[1] for name in names])
+    show("halos, with", [row(name, partial(with_preset, "halos", steps=13, stepper=name))[1] for name in names])
 
-STYLES = ("C0s", "C9s", "C2o", "C1o", "C3o", "C7^", "C7v", "k*")
+STYLES = ("C0s", "C9s", "C2o", "C1o", "C3o", "C7^", "C7v", "kP", "k*")
 figure = Figure(figsize=(11, 3.9), layout="constrained")
-points = {label: (runs[label][1] / unit, P) for label, (P, _) in results.items()}
-points["Gadget-4"] = (GADGET["cost"], GADGET["P"])
+points = {label: point for label, (point, _) in results.items()} | OTHERS
 for axis, column in zip(figure.subplots(1, 2), (1, 3), strict=True):
     for (label, (cost, P)), style in zip(points.items(), STYLES, strict=True):
         axis.loglog(cost, max(100 * abs(P[column] - 1), 0.2), style, label=label, markersize=8)

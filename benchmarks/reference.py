@@ -97,12 +97,12 @@ class Reference:
         return state
 
 
-def shell_modes(state):
-    """δ(k) about each of WAVENUMBERS, in shells 0.1 h/Mpc or 12% of k wide, whichever is more."""
+def shell_modes(state, centres=WAVENUMBERS):
+    """δ(k) about each of `centres`, in shells 0.1 h/Mpc or 12% of k wide, whichever is more."""
     modes = analysis.density_modes(state, 2 * SIDE).value
-    m = np.fft.fftfreq(2 * SIDE, SIZE / (4 * np.pi * SIDE))
+    m = np.fft.fftfreq(2 * SIDE, state.BoxSize[0] / (4 * np.pi * SIDE))
     k = np.sqrt(m[:, None, None] ** 2 + m[:, None] ** 2 + m[: SIDE + 1] ** 2)
-    return [modes[np.abs(k - centre) < max(0.05, 0.06 * centre)].astype(complex) for centre in WAVENUMBERS]
+    return [modes[np.abs(k - centre) < max(0.05, 0.06 * centre)].astype(complex) for centre in centres]
 
 
 def sample(modes, count):

@@ -66,6 +66,7 @@ def step():
     cost("step, float32 / ducc0's pair of FFTs", t["f4"], t["floor"], 2.5)
     speedup("step, float64, 2 threads / fastpm", t["f8"], t["fastpm f8"], 7)
     speedup("step, float32, 2 ranks / fastpm", t["ranks"], t["fastpm f4"], 3.5)
+    cost("step, 2 ranks / 2 threads", t["ranks"], t["f4"], 1.3)
     cost("TSC / our CIC step", t["tsc"], t["f4"], 2.2)
     cost("interlaced CIC / our CIC step", t["interlaced"], t["f4"], 2.2)
     cost("shuffled / ordered particles", t["shuffled"], t["f4"], 1.3)
@@ -84,7 +85,7 @@ def memory():
     for label, options, limit in (
         ("fastpm's LPT", {}, 100),
         ("spectral LPT", {"spectral": True}, 100),
-        ("with pairs", {"spectral": True, "softening": 0.3, "substeps": 2}, 130),
+        ("with pairs", {"spectral": True, "softening": 0.3, "substeps": 3, "nesting": 0.3}, 130),
     ):
         whole, added = measure("memory", side=2 * flags.side, **options)
         verdict = f"≤ {limit}: {'met' if whole <= limit else 'MISSED'}"
@@ -113,15 +114,21 @@ def accuracy():
 
 def pairs():
     small = flags.side // 2
-    base, alone, large, fine = (
-        measure("pairs", script="product_cases.py", **{"side": small} | options)
-        for options in ({}, {"cores": 1}, {"side": flags.side}, {"spacing": 25 / 256})
-    )
-    for key, what in (("run", "the preset halos"), ("force", "a pair force at z = 0"), ("halos", "finding its halos")):
-        speedup(f"{what}, {small}³, 2 threads / 1", base[key], alone[key])
-        cost(f"{what}, {flags.side}³ / {small}³", large[key], base[key])
-        cost(f"{what}, at Camels' / Quijote's resolution", fine[key], base[key])
-    rows.append(("steps at those resolutions", fine["steps"], base["steps"], "", ""))
+    changes = {"base": {}, "alone": {"cores": 1}, "ranks": {"ranks": 2}, "large": {"side": flags.side}}
+    for preset, more in (("halos", {"fine": {"spacing": 25 / 256}}), ("nbody", {})):
+        case = partial(measure, "pairs", script="product_cases.py", side=small, preset=preset)
+        rounds = [{name: case(**options) for name, options in (changes | more).items()} for _ in range(flags.rounds)]
+        parts = {"run": f"the preset {preset}"} | (
+            {"force": "a pair force at z = 0", "halos": "find_halos"} if more else {}
+        )
+        for key, what in parts.items():
+            t, is_run = {name: median(each[name][key] for each in rounds) for name in rounds[0]}, key == "run"
+            speedup(f"{what}, {small}³, 2 threads / 1", t["base"], t["alone"], 1.7 * is_run)
+            cost(f"{what}, 2 ranks / 2 threads", t["ranks"], t["base"])
+            cost(f"{what}, {flags.side}³ / {small}³", t["large"], t["base"], 9 * is_run)
+            if more:
+                cost(f"{what}, at Camels' / Quijote's resolution", t["fine"], t["base"])
+        rows.append((f"steps of {preset}", *(rounds[0][name]["steps"] for name in ("base", *more, "base")[:2]), "", ""))
 
 
 def halos():

@@ -17,7 +17,7 @@ from .layout import fastest_layout
 from .options import SUPPORTS, ForceOptions, window_name
 from .pairs.nested import Levels, level_limits
 from .pairs.plain import PlainPairs
-from .pairs.split import SPHERE, Influence, choose_split, nested_splits
+from .pairs.split import SPHERE, Influence, Split, choose_split, nested_splits
 from .pairs.tuned import TunedPairs
 from .plain import PlainEngine
 from .resampling import Sheet
@@ -56,13 +56,17 @@ class Gravity:
             return TunedEngine(self.green, self.support, options.gradient)
         return PlainEngine(self.green, FindResampler(options.window or pm.resampler), options.gradient)
 
+    @property
+    def splits(self) -> list[Split]:
+        """That of all pairs, and then that of each nested level."""
+        assert self.split
+        return [self.split, *(nested_splits(self.split) if self.options.nesting else ())]
+
     @cached_property
     def pairs(self) -> TunedPairs | PlainPairs:
-        assert self.split
-        splits = [self.split, *(nested_splits(self.split) if self.options.nesting else ())]
         if self.options.tuned and self.pm.ndim == 3:
-            return TunedPairs(self._of_particles, splits, self.grid.threads)
-        return PlainPairs(self.pm, splits)
+            return TunedPairs(self._of_particles, self.splits, self.grid.threads)
+        return PlainPairs(self.pm, self.splits)
 
     def release(self) -> None:
         """Free the buffers. The next force allocates them again."""
