@@ -1,3 +1,4 @@
+import weakref
 from dataclasses import replace
 from functools import cache
 
@@ -76,7 +77,7 @@ def test_a_binary_keeps_the_orbit_that_scipy_gives(stepper):
 
 @given(st.sampled_from(ABLE), st.floats(0.2, 0.9), st.floats(0.01, 0.05), st.sampled_from([3, 5, 7]))
 def test_a_level_gives_back_what_it_takes(stepper, a, step, substeps):
-    """Under a constant force, each level's kicks move and push a particle by nothing, to second order."""
+    """Under a constant force, each level's kicks move and push a particle by nothing, to second order in P."""
     force = replace(NESTED, substeps=substeps)
     operations = schedule_for(get_stepper(stepper), LCDM, [a, a * (1 + step)], force, 1.0).operations
     for level in (1, 2):
@@ -90,8 +91,39 @@ def test_a_level_gives_back_what_it_takes(stepper, a, step, substeps):
                 S += op.factor * P
             elif isinstance(op, Kick):
                 P *= op.damping
-        assert abs(P) < step * size / 2
-        assert abs(S) < step * size * LCDM.drift_integral(a, a * (1 + step))
+        assert abs(P) < step**2 * size / 2
+        assert abs(S) < step * size / 4 * LCDM.drift_integral(a, a * (1 + step))
+
+
+@pytest.mark.parametrize("stepper", ["bullfrog", "fastpm-kdk", "symplectic2"])
+def test_levels_are_chosen_for_the_middle_of_a_step_and_by_its_bend(stepper):
+    """In Einstein-de Sitter a unit force adds a^-1/2 da to P, and P moves a particle by a^-3/2 da."""
+    operations = schedule_for(get_stepper(stepper), EDS, [0.5, 0.51], NESTED, 1.0).operations
+    (choice,) = (op.choice for op in operations if isinstance(op, NestedKicks) and op.choice)
+    assert choice == pytest.approx((0.005 * 0.505**-1.5, 0.01**2 / 0.505**2), rel=0.02)
+
+
+def test_a_step_whose_kick_forgets_the_momentum_stays_whole():
+    operations = schedule_for(get_stepper("bullfrog"), LCDM, [0.04, 0.2, 0.4], NESTED, 1.0).operations
+    assert [type(op) for op in operations].index(NestedKicks) > [type(op) for op in operations].index(Kick) + 1
+
+
+def test_an_output_can_release_the_forces_buffers():
+    solver, alive = solver_with(), []
+
+    def release(state):
+        buffers = [weakref.ref(part) for part in (solver.gravity.engine, solver.gravity.pairs)]
+        solver.release()
+        alive.extend(filter(None, (buffer() for buffer in buffers)))
+
+    solver.nbody(start_of(solver, 0.2), STAGES[:3], on_stage=release)
+    assert not alive
+
+
+def test_changed_copies_of_a_presets_force_still_run():
+    assert np.array_equal(evolved(replace(NESTED, substeps=2)).P, evolved().P)
+    with pytest.warns(UserWarning, match="no effect without substeps"):
+        assert replace(NESTED, softening=None, substeps=1) == ForceOptions()
 
 
 @pytest.mark.filterwarnings("ignore:With nesting")
@@ -163,8 +195,6 @@ def forgetful(step):
     [
         ({"nesting": 0}, "bullfrog", "nesting must be"),
         ({"nesting": float("nan")}, "bullfrog", "nesting must be"),
-        ({"substeps": 4}, "bullfrog", "odd number of substeps"),
-        ({"substeps": 1, "softening": None}, "bullfrog", "needs a softening"),
         ({}, "rk3", "Runge-Kutta"),
         ({}, Stepper("late", late_kick), "at the present positions"),
         ({}, Stepper("forgetful", forgetful), "forgetting the momentum"),
@@ -173,6 +203,11 @@ def forgetful(step):
 def test_what_cannot_nest_is_refused(options, stepper, message):
     with pytest.raises(ValueError, match=message):
         evolved(replace(NESTED, **options), stepper)
+
+
+def test_a_preset_gives_a_stepper_that_cannot_nest_plain_substeps():
+    force = Solver.from_preset(ParticleMesh([8] * 3, 16.0), LCDM, "halos", stepper=Stepper("late", late_kick)).force
+    assert (force.substeps, force.nesting) == (4, None)
 
 
 def test_a_position_that_is_lost_is_noticed():

@@ -85,7 +85,6 @@ def test_a_config_with_a_preset_runs_as_the_solver_does(tmp_path, capsys):
         (None, {"force": {"softening": 9}}, "beyond the pair force's cut"),
         ("halos", {"force": {"softening": False, "substeps": 2}}, "need a softening"),
         ("halos", {"force": {"nesting": True}}, "a number such as"),
-        ("halos", {"force": {"nesting": 0.5, "substeps": 4}}, "odd number of substeps"),
     ],
 )
 def test_bad_presets_and_softenings_fail_in_a_dry_run(tmp_path, capsys, preset, sections, message):
@@ -137,7 +136,7 @@ def test_fast_keeps_the_lattice_out_of_an_early_output():
 @pytest.mark.parametrize(
     ("name", "a_start", "start", "run", "message"),
     [
-        ("nbody", 0.04, {"Q": np.random.default_rng(1).uniform(0, 16, (100, 3))}, {}, "are 3.45 apart"),
+        ("nbody", 0.04, {"Q": np.random.default_rng(1).uniform(0, 16, (250, 3))}, {}, "are 2.54 apart"),
         ("fast", 0.25, {}, {}, "Start earlier, or from a higher order"),
         ("fast", 0.04, {"order": 1}, {}, "Use order 2"),
         ("halos", 0.005, {}, {}, "grows too slowly"),

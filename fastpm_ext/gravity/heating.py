@@ -1,6 +1,5 @@
 """Whether the steps of a run are short enough for its softening."""
 
-import math
 from itertools import pairwise
 
 import numpy as np
@@ -23,7 +22,7 @@ def heating_doubt(options: ForceOptions, background: Background, stages: np.ndar
             f"those halos and dissolve them. Lower it to {_LOOSEST_NESTING:g} or less."
         )
     late = [abs(a1 - a0) for a0, a1 in pairwise(stages) if max(a0, a1) > a_end / 2]
-    step = max(late) / math.prod(options.ratios or [options.substeps]) / a_end
+    step = max(late) / options.substeps / a_end
     least = spacing * (step / _HEATING) ** (2 / 3)
     if options.softening >= least:
         return None

@@ -1,5 +1,6 @@
 """The choices that define a particle-mesh force."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 from pmesh.window import ResampleWindow, windows
@@ -25,8 +26,9 @@ class ForceOptions:
     softening: adds the short-range force, with this Plummer-equivalent length in comoving Mpc/h. The mesh then
         divides out its window in any case, and that is "tsc" by default.
     substeps: with softening, compute the short-range force about this many times a step, once halos form.
-    nesting: only fast particles take the substeps, which must then be odd: those whose path their close neighbours
-        bend by more than this many softening lengths in a step. The fastest take three times as many.
+    nesting: only fast particles take the substeps: those whose path their neighbours bend by more than this many
+        softening lengths in a step. An even number of substeps is raised by one, and the fastest take three times as
+        many.
     """
 
     window: str | None = None
@@ -56,11 +58,9 @@ class ForceOptions:
             raise ValueError("substeps are of the short-range force, so they need a softening.")
         if self.nesting is not None:
             object.__setattr__(self, "nesting", positive("nesting", self.nesting))
-            if self.substeps < 3 or self.substeps % 2 == 0:
-                raise ValueError(
-                    f"nesting needs a softening, and an odd number of substeps from 3 on, not {self.substeps}. "
-                    "Set them, or leave nesting out."
-                )
+            if self.substeps == 1:  # no error, since a preset's force brings its nesting along into `replace`
+                warnings.warn("nesting has no effect without substeps. Give 5 of them, or nesting=None.", stacklevel=3)
+                object.__setattr__(self, "nesting", None)
         if self.softening is not None:
             object.__setattr__(self, "softening", positive("softening", self.softening))
             if self.needs_lattice or self.window not in (None, *SUPPORTS):
@@ -81,7 +81,7 @@ class ForceOptions:
     @property
     def ratios(self) -> tuple[int, ...]:
         """With nesting, the substeps that each level takes in a step of the one above."""
-        return (self.substeps, 3) if self.nesting else ()
+        return (self.substeps | 1, 3) if self.nesting else ()
 
     @property
     def shifts(self) -> tuple[float, ...]:

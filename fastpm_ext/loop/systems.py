@@ -201,6 +201,11 @@ class OwnForce(_OnSolverState[OwnState]):
         for level, lead, factor in operation.kicks:
             self._levels.kick(self.state, level, lead, factor)
 
+    def changed(self, drifted: bool, at_stage: bool, force_is_current: bool) -> None:
+        super().changed(drifted, at_stage, force_is_current)
+        if at_stage:
+            self._levels = None  # they hold the force's buffers, which an output may need to release
+
     def stored_force(self) -> np.ndarray:
         """With substeps, whatever a callback has added to state.F acts together with the mesh."""
         if self._of_mesh is None:

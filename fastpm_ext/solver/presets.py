@@ -15,6 +15,7 @@ import numpy as np
 from ..gravity.clustering import LATTICE_SHOWS, MANY_HALOS, SHEET_HOLDS, clustering, is_marked_by_lattice
 from ..gravity.options import ForceOptions
 from ..steppers import Stepper, get_stepper
+from ..steppers.nesting import is_known_to_nest
 from ..support.checks import one_of
 from ..time.background import Background
 from ..time.stages import knots_of, make_stages, not_after, stages_between, times_of
@@ -66,6 +67,11 @@ class Preset:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", one_of("preset", self.name, PRESETS))
+
+    @property
+    def has_pairs(self) -> bool:
+        """Whether it is one that adds the pair force."""
+        return self.name in _NESTED
 
     def clustering(self, a: float) -> float:
         return clustering(self.background, a, self.spacing)
@@ -132,7 +138,8 @@ def _tuning(preset: Preset, nests: bool) -> _WithPairs | None:
 
 def _force(preset: Preset, given: Given) -> ForceOptions:
     has_one_force = given.stepper.forces_per_step == 1
-    nests = given.options.get("nesting", has_one_force and "substeps" not in given.options)
+    may_nest = has_one_force and "substeps" not in given.options and is_known_to_nest(given.stepper, preset.background)
+    nests = given.options.get("nesting", may_nest)
     pairs = _tuning(preset, bool(nests))
     if pairs and given.options.get("softening", True) is not None:
         own: dict[str, Any] = {"softening": float(f"{pairs.softening * preset.spacing:.3g}")}
@@ -163,7 +170,7 @@ def _stages(preset: Preset, force: ForceOptions, steps: int | None, spacing: str
     knots = knots_of(preset.a_start, preset.a_end, preset.outputs)
     times, counts = times_of(preset.background, knots, spacing), []
     for index, (begin, end) in enumerate(pairwise(times), 1):
-        like = index if preset.name in _NESTED else -1
+        like = index if preset.has_pairs else -1
         step = (times[like] - times[0]) / _steps_until(preset, force, knots[like])
         counts.append(max(math.ceil((end - begin) / step - 0.1), 1))
     return stages_between(preset.background, knots, counts, spacing)
@@ -223,7 +230,7 @@ def _doubt_of_outputs(preset: Preset, force: ForceOptions, stages: np.ndarray) -
     """Steps or stages that the user has given may suit the end, and still starve an output on the way."""
     times = filter(None, (*preset.outputs, *preset.between, preset.cone_start))
     on_the_way = (a for a in times if not not_after(preset.a_end, a) and not_after(a, stages[-1]))
-    for a in sorted(on_the_way) if preset.name in _NESTED else ():
+    for a in sorted(on_the_way) if preset.has_pairs else ():
         due, taken = _steps_until(preset, force, a), np.searchsorted(stages, a)
         if preset.clustering(a) > MANY_HALOS and not not_after(a, preset.a_start) and taken < due / 2:
             return (

@@ -12,7 +12,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..time.background import Background
-from .operations import Drift, Force, Kick, LevelChoice, NestedKicks, Operation
+from .base import Step, Stepper
+from .operations import Drift, Force, Kick, LevelChoice, NestedKicks, Operation, spelled_out
+from .pi import PiIntegrator
+
+# In a step. Beyond it a Π-integrator's kick all but forgets the momentum, and so the nested kicks before it.
+_MOST_GROWTH = 2.5
 
 
 @dataclass(frozen=True)
@@ -31,8 +36,16 @@ class Nesting:
         return math.prod(self.ratios)
 
     def apply(self, step: list[Operation], background: Background, a0: float, a1: float) -> list[Operation]:
-        _check(step)
-        if background.D(max(a0, a1)) < self.from_growth:
+        """Each drift gets its kicks. Where the stepper kicks between two drifts, the nested kicks that end the first
+        are `carried` through that kick's damping, and join those that open the second.
+        """
+        if not can_nest(step, a0):
+            raise ValueError(
+                "Nesting needs a stepper that kicks by the whole force at the present positions, as Runge-Kutta "
+                "schemes do not. Choose another, or give the force or the preset nesting=None, in a config false."
+            )
+        earlier, later = background.D(sorted((a0, a1)))
+        if later < self.from_growth or later > _MOST_GROWTH * earlier:
             return step
         drifts = [index for index, op in enumerate(step) if isinstance(op, Drift) and op.factor]
         between = [_joined(step[low + 1 : high]) for low, high in zip([-1, *drifts], [*drifts, len(step)], strict=True)]
@@ -59,8 +72,6 @@ class Nesting:
     def _factors(self, background: Background, a: float, drift: Drift, at_start: bool, at_end: bool) -> np.ndarray:
         """By level, and by even times along a drift. An end where the stepper kicks has a kick of each level."""
         parts = 2 * self.count
-        if drift.to == a:
-            return np.zeros((len(self.ratios), parts + 1))
         D = np.linspace(background.D(a), background.D(drift.to), parts + 1)
         known = np.linspace(min(a, drift.to), max(a, drift.to), 9)
         F = CubicSpline(background.D(known), background.F(known))(D)  # inverting D(a) so often would be slow
@@ -78,7 +89,7 @@ def _choice(background: Background, a0: float, a1: float, first: Drift) -> Level
     """Levels that are chosen for the middle of a step favour neither falling in nor flying out."""
     (D0, D1, D_first), (F0, F1) = background.D([a0, a1, first.to]), background.F([a0, a1])
     response = 4 * (F1 - F0) * (D1 - D0) / (1.5 * background.Omega_m * (D0 + D1) * (F0 + F1))
-    lead = first.factor * (D1 - D0) / 2 / (D_first - D0) if D_first != D0 else 0
+    lead = first.factor * (D1 - D0) / 2 / (D_first - D0)
     return LevelChoice(float(lead), float(response))
 
 
@@ -97,13 +108,24 @@ def _damping(kick: Kick, a0: float) -> float:
     return kick.damping
 
 
-def _check(step: list[Operation]) -> None:
+def can_nest(step: list[Operation], a: float) -> bool:
+    """Whether each kick is by the whole force at the present positions, and each drift from `a` on takes time."""
     force_is_current = False
     for op in step:
-        is_plain = isinstance(op, Force) or (isinstance(op, Drift | Kick) and not op.earlier)
-        if not is_plain or (isinstance(op, Kick) and not force_is_current):
-            raise ValueError(
-                "Nesting needs a stepper that kicks by the whole force at the present positions, which Runge-Kutta "
-                "schemes do not. Choose another stepper, or leave nesting out."
-            )
-        force_is_current = isinstance(op, Force) or (force_is_current and not (isinstance(op, Drift) and op.factor))
+        if isinstance(op, Force):
+            force_is_current = True
+        elif isinstance(op, Drift) and not op.earlier and (op.to != a or not op.factor):
+            force_is_current, a = force_is_current and not op.factor, op.to
+        elif not (isinstance(op, Kick) and force_is_current and not op.earlier):
+            return False
+    return True
+
+
+def is_known_to_nest(stepper: Stepper, background: Background) -> bool:
+    """From a trial step, which a stepper that is made for its own stages may refuse."""
+    if isinstance(stepper, PiIntegrator):
+        return True
+    try:
+        return can_nest(list(spelled_out(stepper.operations(Step(background, 0.5, 0.55)))), 0.5)
+    except Exception:
+        return False

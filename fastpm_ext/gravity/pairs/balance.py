@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...parallel.jit import kernel
+
 _TILES_PER_RANK = 64
 _TOLERATED = 1.03  # of the mean work
 _ROUNDS = 3
@@ -32,29 +34,25 @@ def tiles_of(
     return edges, homes
 
 
+@kernel
 def shared_out(work: np.ndarray, homes: np.ndarray, ranks: int) -> np.ndarray:
     """The rank for each tile, from flat arrays. The same numbers give the same answer on every rank."""
     owners, most = homes.copy(), _TOLERATED * work.sum() / ranks
     for _ in range(_ROUNDS):  # a rank that has been given a heavy tile sheds light ones in the next
-        loads = np.bincount(owners, work, ranks)
-        shed = _surplus(work, owners, loads, most)
-        loads -= np.bincount(owners[shed], work[shed], ranks)
-        queue = sorted(zip(loads.tolist(), range(ranks), strict=True))
-        for tile in shed[np.argsort(-work[shed], kind="stable")]:
-            load, owners[tile] = queue[0]
-            heapq.heapreplace(queue, (load + work[tile], queue[0][1]))
+        loads = np.bincount(owners, work.astype(np.float64), ranks)
+        busy = np.flatnonzero(loads[owners] > most)
+        loads[loads > most] = 0
+        shed = []
+        # A rank with too much keeps the heaviest tiles that fit, and at least one.
+        for tile in busy[np.argsort(-work[busy], kind="mergesort")]:
+            if work[tile] and loads[owners[tile]] and loads[owners[tile]] + work[tile] > most:
+                shed.append(tile)
+            else:
+                loads[owners[tile]] += work[tile]
+        queue = [(loads[rank], rank) for rank in range(ranks)]
+        heapq.heapify(queue)
+        for tile in shed:
+            load, idlest = queue[0]
+            owners[tile] = idlest
+            heapq.heapreplace(queue, (load + work[tile], idlest))
     return owners
-
-
-def _surplus(work: np.ndarray, owners: np.ndarray, loads: np.ndarray, most: float) -> np.ndarray:
-    """The tiles that ranks with over `most` give away. Each keeps the heaviest that fit, and at least one."""
-    busy = np.flatnonzero(loads[owners] > most)
-    kept: dict[int, float] = {}
-    shed = []
-    for tile in busy[np.argsort(-work[busy], kind="stable")].tolist():
-        rank = owners[tile]
-        if rank in kept and kept[rank] + work[tile] > most and work[tile]:
-            shed.append(tile)
-        else:
-            kept[rank] = kept.get(rank, 0) + work[tile]
-    return np.array(shed, int)

@@ -25,6 +25,7 @@ class Columns:
         lengths = [edge * length / edge[-1] for edge, length in zip(edges, grid.box, strict=False)]
         self.domains = GridND(lengths, pm.comm, DomainAssign=self._homes.reshape(-1).copy())
         of_x, of_y = (np.repeat(np.arange(len(edge) - 1), np.diff(edge)) for edge in edges)
+        # The kernels see the domains' ranks through this view.
         self.tiles = Tiles(of_x, of_y, self.domains.DomainAssign.reshape(self._homes.shape), pm.comm.rank)
 
     def share_out(self, work: np.ndarray | None) -> None:
