@@ -135,3 +135,23 @@ assert relative_error(whole.P, solver.nbody(split, [0.4, 0.5]).P) < 1e-12 and wh
 
 def test_all_ranks_learn_that_one_has_removed_particles():
     launch("-c", THINNED_ON_ONE_RANK, ranks=3)
+
+
+WATCHED_BY_ONE_RANK = """
+import numpy as np, pytest
+from helpers import first_state, small_solver
+from fastpm_ext import ForceOptions
+solver, calls = small_solver(), []
+rank, note = solver.pm.comm.rank, lambda *call: calls.append(len(call))
+plain = solver.nbody(first_state(solver), [0.1, 0.4])
+monitor, on_stage = (note if rank == own else None for own in (0, 1))
+watched = solver.nbody(first_state(solver), [0.1, 0.4], monitor, on_stage=on_stage)
+assert np.array_equal(plain.P, watched.P) and set(calls) == [{6}, {1}, set()][rank]
+solver = small_solver(force=ForceOptions(softening=0.8, substeps=3, nesting=0.3 + rank / 10))
+with pytest.raises(ValueError, match="different stages, steppers, forces"):
+    solver.nbody(first_state(solver), [0.1, 0.4])
+"""
+
+
+def test_callbacks_may_differ_between_ranks_but_forces_may_not():
+    launch("-c", WATCHED_BY_ONE_RANK, ranks=3)

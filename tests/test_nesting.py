@@ -103,6 +103,20 @@ def test_levels_are_chosen_for_the_middle_of_a_step_and_by_its_bend(stepper):
     assert choice == pytest.approx((0.005 * 0.505**-1.5, 0.01**2 / 0.505**2), rel=0.02)
 
 
+@pytest.mark.parametrize("name", ["bullfrog", "fastpm-kdk"])
+def test_nested_kicks_follow_the_momentum_through_a_damping(name):
+    """The last kick halves the momentum, and any drift after it makes up for that."""
+
+    def halving(step):
+        *earlier, kick, drift = [*get_stepper(name).operations(step), *[None] * (name == "fastpm-kdk")]
+        halved = replace(kick, factor=kick.factor / 2, damping=kick.damping / 2)
+        return [*earlier, halved, *([replace(drift, factor=2 * drift.factor)] if drift else [])]
+
+    usual, halved = (evolved(stepper=stepper, stages=STAGES[[0, 3]]) for stepper in (name, Stepper("halving", halving)))
+    assert relative_error(halved.S, usual.S) < 1e-10
+    assert relative_error(2 * halved.P, usual.P) < 1e-10
+
+
 def test_a_step_whose_kick_forgets_the_momentum_stays_whole():
     operations = schedule_for(get_stepper("bullfrog"), LCDM, [0.04, 0.2, 0.4], NESTED, 1.0).operations
     assert [type(op) for op in operations].index(NestedKicks) > [type(op) for op in operations].index(Kick) + 1
@@ -161,10 +175,15 @@ def test_the_cosmic_energy_equation_holds_with_nesting():
     assert abs(T[-1] + U[-1] - T[0] - U[0] + np.trapezoid(2 * T + U, np.log(stages))) < 0.015 * abs(U[-1] - U[0])
 
 
-def test_a_monitor_may_replace_the_particles_within_a_step():
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_monitor_may_reorder_the_particles_within_a_step(in_place):
     def reverse(action, ai, ac, af, state, event):
         if action == "K" and af == STAGES[-1]:
-            state.Q, state.S, state.P = state.Q[::-1], state.S[::-1], state.P[::-1]
+            for name in "QSP":
+                if in_place:
+                    getattr(state, name)[...] = getattr(state, name)[::-1].copy()
+                else:
+                    setattr(state, name, getattr(state, name)[::-1])
 
     solver = solver_with()
     assert relative_error(solver.nbody(start_of(solver, 0.2), STAGES, reverse).P[::-1], evolved().P) < 0.05

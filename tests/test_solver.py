@@ -346,6 +346,16 @@ def test_particles_that_are_replaced_at_a_stage_go_on_as_in_a_new_run(stepper, s
         solver.nbody(first_state(solver), STAGES, lambda *call: replace(call[4]), outputs=[0.3], on_output=id)
 
 
+def test_particles_that_are_reordered_in_place_get_their_own_force():
+    def reverse(state):
+        for array in (state.Q, state.S, state.P) if state.a["S"] == 0.35 else ():
+            array[...] = array[::-1].copy()
+
+    solver = small_solver(stepper="fastpm-kdk")
+    plain, reordered = (solver.nbody(first_state(solver), STAGES, on_stage=call) for call in (None, reverse))
+    assert relative_error(reordered.P[::-1], plain.P) < 1e-10
+
+
 def test_a_mesh_that_cannot_be_had_is_refused():
     for measure in (analysis.power_spectrum, analysis.multipoles):
         with pytest.raises(MemoryError, match="A mesh of"):

@@ -26,8 +26,8 @@ def heating_doubt(options: ForceOptions, background: Background, stages: np.ndar
     least = spacing * (step / _HEATING) ** (2 / 3)
     if options.softening >= least:
         return None
-    return (
+    return (  # with margins, so that the remedies are not rounded down
         f"softening = {options.softening:g} Mpc/h is too small for these steps: close passes will heat halos and "
-        f"dissolve the small ones. Raise it to {least:.2g} or more, or take {(least / options.softening) ** 1.5:.1f} "
-        "times as many steps or substeps."
+        f"dissolve the small ones. Raise it to {1.05 * least:.2g}, or take "
+        f"{(least / options.softening) ** 1.5 + 0.05:.1f} times as many steps or substeps."
     )

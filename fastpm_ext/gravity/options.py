@@ -56,6 +56,8 @@ class ForceOptions:
         object.__setattr__(self, "substeps", whole("substeps", self.substeps, maximum=MOST_SUBSTEPS))
         if self.softening is None and self.substeps > 1:
             raise ValueError("substeps are of the short-range force, so they need a softening.")
+        if self.nesting is False:  # as in a config
+            object.__setattr__(self, "nesting", None)
         if self.nesting is not None:
             object.__setattr__(self, "nesting", positive("nesting", self.nesting))
             if self.substeps == 1:  # no error, since a preset's force brings its nesting along into `replace`

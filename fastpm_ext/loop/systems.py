@@ -24,6 +24,7 @@ from .passes import Pass, as_action, table
 from .system import NO_PAIRS, System
 
 StateType = TypeVar("StateType", bound=SolverState)
+_SAMPLED = 1000
 
 
 def prepare_state(state: SolverState, comm: Comm, schedule: Schedule) -> None:
@@ -60,6 +61,11 @@ def _is_ours(state: SolverState) -> TypeGuard[OwnState]:
 def _memory_of(array: object) -> object:
     """A view of the whole of an array is no replacement."""
     return getattr(array, "__array_interface__", id(array))
+
+
+def _sample_of(Q: np.ndarray) -> bytes:
+    """Enough to notice particles that were reordered in place."""
+    return Q[:: len(Q) // _SAMPLED + 1].tobytes()
 
 
 def _force_held_by(state: SolverState) -> np.ndarray | None:
@@ -110,7 +116,7 @@ class _OnSolverState(System[StateType]):
 
     def show(self, call: Callable[[], object], action: str = "", event: object = None) -> None:
         state = self.state
-        before = state.Q, state.S, state.P, _force_held_by(state)
+        before, sample = (state.Q, state.S, state.P, _force_held_by(state)), _sample_of(state.Q)
         if _is_ours(state):
             providers = (event.providers() if isinstance(event, ForceEvent) else state.providers()) | self._providers()
             with state.derived.shown(providers, self._between_stages if action == "F" else None):
@@ -119,6 +125,7 @@ class _OnSolverState(System[StateType]):
             call()
         now = state.Q, state.S, state.P, _force_held_by(state)
         replaced = np.array([_memory_of(new) != _memory_of(old) for new, old in zip(now, before, strict=True)])
+        replaced[0] = replaced[0] or _sample_of(state.Q) != sample
         state.pm.comm.Allreduce(MPI.IN_PLACE, replaced, MPI.LOR)
         if replaced[:3].any():
             with together(state.pm.comm):
@@ -128,7 +135,7 @@ class _OnSolverState(System[StateType]):
             self._meet_other_particles(with_their_force=bool(replaced[3]))
 
     def _meet_other_particles(self, with_their_force: bool) -> None:
-        """A callback has replaced Q, so they may be fewer, or in another order."""
+        """A callback has replaced or changed Q, so they may be fewer, or in another order."""
         if _is_ours(state := self.state):
             if self._kept and state.derived.mid_step:
                 raise ValueError("A Runge-Kutta step keeps its first particles' forces. Replace particles in on_stage.")

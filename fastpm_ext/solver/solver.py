@@ -30,6 +30,10 @@ from .presets import TUNED_START, Given, Preset, choose, doubt_of_other_run
 from .starts import Starts, lpt_of
 
 
+def _ignore(*_: object) -> None:
+    pass
+
+
 class Solver(Starts):
     """Initial conditions on the mesh `pm`, and forces on a mesh `B` times finer. Every method is collective.
 
@@ -132,8 +136,15 @@ class Solver(Starts):
             times = checked_outputs(outputs, on_output, schedule.stages)
             if not (lightcone is None or isinstance(lightcone, Lightcone)):
                 raise TypeError(f"lightcone must be a Lightcone, not {type(lightcone).__name__}.")
-        if len(set(self.pm.comm.allgather((scheme.name, schedule.stages.tobytes(), *times, not lightcone)))) > 1:
-            raise ValueError("The ranks were given different stages, steppers or outputs. All must pass the same.")
+        asked = (scheme.name, self.force, schedule.stages.tobytes(), *times, not lightcone)
+        runs, monitors, on_stages = zip(*self.pm.comm.allgather((asked, bool(monitor), bool(on_stage))), strict=True)
+        if len(set(runs)) > 1:
+            raise ValueError(
+                "The ranks were given different stages, steppers, forces or outputs. All must pass the same."
+            )
+        # The ranks compare notes after each callback, so those without one must stop there too.
+        monitor = monitor or (_ignore if any(monitors) else None)
+        on_stage = on_stage or (_ignore if any(on_stages) else None)
         prepare_state(state, self.pm.comm, schedule)
         self._review_run(state, schedule, times, lightcone)
         observers: list[Observer[Any]] = []
