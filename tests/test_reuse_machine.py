@@ -22,7 +22,7 @@ FIRST_IN_CONE, LAST = 3, len(STAGES) - 1
 SCHEMES = {
     "bullfrog": ForceOptions(),
     "fastpm-kdk": ForceOptions(softening=1.0, substeps=2),
-    "lptfrog": ForceOptions(softening=0.5, substeps=3, nesting=0.001),
+    "lptfrog": ForceOptions(softening=0.8, substeps=3, nesting=0.001),
     "rk3": ForceOptions(),
 }
 
