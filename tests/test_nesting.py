@@ -224,8 +224,9 @@ def test_what_cannot_nest_is_refused(options, stepper, message):
         evolved(replace(NESTED, **options), stepper)
 
 
-def test_a_preset_gives_a_stepper_that_cannot_nest_plain_substeps():
-    force = Solver.from_preset(ParticleMesh([8] * 3, 16.0), LCDM, "halos", stepper=Stepper("late", late_kick)).force
+@pytest.mark.parametrize("stepper", ["symplectic2", Stepper("late", late_kick, zeldovich_consistent=True)])
+def test_a_preset_gives_plain_substeps_to_a_stepper_that_nesting_does_not_suit(stepper):
+    force = Solver.from_preset(ParticleMesh([8] * 3, 16.0), LCDM, "halos", stepper=stepper).force
     assert (force.substeps, force.nesting) == (4, None)
 
 

@@ -138,7 +138,9 @@ def _tuning(preset: Preset, nests: bool) -> _WithPairs | None:
 
 def _force(preset: Preset, given: Given) -> ForceOptions:
     has_one_force = given.stepper.forces_per_step == 1
-    may_nest = has_one_force and "substeps" not in given.options and is_known_to_nest(given.stepper, preset.background)
+    # Other steppers need plain substeps, which also make up for some of their error in linear growth.
+    suits = has_one_force and given.stepper.zeldovich_consistent
+    may_nest = suits and "substeps" not in given.options and is_known_to_nest(given.stepper, preset.background)
     nests = given.options.get("nesting", may_nest)
     pairs = _tuning(preset, bool(nests))
     if pairs and given.options.get("softening", True) is not None:
