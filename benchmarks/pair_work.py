@@ -12,8 +12,8 @@ from fastpm_ext import Background, Solver
 from fastpm_ext.cli.tables import format_table
 from fastpm_ext.gravity.pairs import balance, cells, direct, sweep, tuned
 from fastpm_ext.parallel import octets
+from fastpm_ext.parallel.crew import gathered
 from fastpm_ext.parallel.jit import bare_kernel, read_only
-from fastpm_ext.parallel.phases import new_phases
 
 OPERATIONS_A_PAIR = 31  # additions, multiplications and the root, as direct.py writes them
 
@@ -45,8 +45,9 @@ def multiply_and_add(numbers, rounds):
 
 def sorted_box(positions, grid):
     flat = np.ascontiguousarray(positions).reshape(-1)
-    result = cells.Sorted.room_for(len(positions), flat.dtype, grid, np.empty, np.empty, 1)
-    assert cells.sort_into_columns(read_only(flat), flat[:0], grid, result, new_phases(cells.SORTING_PHASES))
+    with gathered(1) as crew:
+        result = cells.Sorted.room_for(len(positions), flat.dtype, grid, np.empty, np.empty, crew)
+        assert cells.sort_into_columns(crew, read_only(flat), flat[:0], grid, result)
     return result
 
 
@@ -99,7 +100,7 @@ for ranks in (64, 1024):
     size = np.array([flags.side // parts] * 2)
     domains = {rank: (size * divmod(rank, parts), size) for rank in range(ranks)}
     edges, homes = balance.tiles_of(grid.shape, pm.Nmesh, domains, ranks)
-    of_x, of_y = (np.repeat(np.arange(len(edge) - 1), np.diff(edge)) for edge in edges)
+    of_x, of_y = map(balance.tile_of_each_column, edges)
     stride, work = tuned.sample_stride(len(X), ranks), np.zeros(homes.shape, np.int64)
     sweep.weigh_tiles(
         sorted_box(X[::stride], grid), grid, sweep.Tiles(of_x, of_y, 0 * homes, 0), split.cut, stride, work

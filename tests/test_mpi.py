@@ -138,15 +138,22 @@ def test_all_ranks_learn_that_one_has_removed_particles():
 
 
 WATCHED_BY_ONE_RANK = """
-import numpy as np, pytest
+import fastpm.core, numpy as np, pytest
 from helpers import first_state, small_solver
-from fastpm_ext import ForceOptions
+from nbodykit.cosmology import Planck15
+from fastpm_ext import ForceOptions, evolve
 solver, calls = small_solver(), []
 rank, note = solver.pm.comm.rank, lambda *call: calls.append(len(call))
 plain = solver.nbody(first_state(solver), [0.1, 0.4])
 monitor, on_stage = (note if rank == own else None for own in (0, 1))
 watched = solver.nbody(first_state(solver), [0.1, 0.4], monitor, on_stage=on_stage)
 assert np.array_equal(plain.P, watched.P) and set(calls) == [{6}, {1}, set()][rank]
+theirs = fastpm.core.Solver(solver.pm, Planck15, B=2)
+ends = [fastpm.core.StateVector(theirs, plain.Q) for _ in range(2)]
+for state, call in zip(ends, (None, monitor)):
+    state.S, state.P, state.a = plain.S.copy(), plain.P.copy(), dict(plain.a)
+    evolve(theirs, state, [0.4, 0.5], stepper="bullfrog", monitor=call)
+assert np.array_equal(ends[0].P, ends[1].P)
 solver = small_solver(force=ForceOptions(softening=0.8, substeps=3, nesting=0.3 + rank / 10))
 with pytest.raises(ValueError, match="different stages, steppers, forces"):
     solver.nbody(first_state(solver), [0.1, 0.4])

@@ -1,7 +1,7 @@
 """`evolve`: our steppers on fastpm's own solver and state."""
 
 from ..loop.driver import run
-from ..loop.systems import StepForce, prepare_state
+from ..loop.systems import StepForce, on_every_rank, prepare_state
 from ..parallel.mpi import abort_on_uncaught_errors, together
 from ..solver import Solver
 from ..solver.base import resolution
@@ -31,6 +31,7 @@ def evolve(
     if not (hasattr(solver, "nbodystep") and hasattr(state, "S")):
         raise TypeError("evolve needs a fastpm.core.Solver, or a subclass, and its single-species state.")
     abort_on_uncaught_errors()
+    monitor = on_every_rank(solver.pm.comm, monitor)
     with together(solver.pm.comm):
         # fastpm's growth knows Om0 alone, and the state was made with that growth.
         background = Background(solver.cosmology.Om0)  # type: ignore[union-attr]

@@ -1,12 +1,16 @@
 """The Green's function of a mesh force."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
+from ..parallel.threads import in_chunks
 from ..space.fourier import Grid
 from .pairs.split import Influence
+
+_MODES_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,12 @@ class Green:
         )
         last = self.grid.k[order[2]].reshape(-1)
         table = np.empty((len(first), len(second), len(last)), self.grid.dtype)
-        planes = max(2**18 // max(second.size * last.size, 1), 1)
-        for start in range(0, len(first), planes):
-            k = dict(zip(order, np.ix_(first[start : start + planes], second, last), strict=True))
-            table[start : start + planes] = self.influence([k[axis] for axis in range(3)])
+        planes, influence = max(_MODES_AT_ONCE // max(second.size * last.size, 1), 1), self.influence
+
+        def fill(chunks: Iterator[tuple[int, int]]) -> None:
+            for start, stop in chunks:
+                k = dict(zip(order, np.ix_(first[start:stop], second, last), strict=True))
+                table[start:stop] = influence([k[axis] for axis in range(3)])
+
+        in_chunks(self.grid.threads, len(first), planes, fill)
         return table, first_at, second_at

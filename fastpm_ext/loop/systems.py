@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from ..gravity.force import Gravity
 from ..gravity.pairs.nested import Levels
+from ..parallel.crew import gathered
 from ..parallel.mpi import Comm, together
 from ..space.lattice import Lattice
 from ..space.motion import NO_MOVES, move
@@ -48,6 +49,12 @@ def prepare_state(state: SolverState, comm: Comm, schedule: Schedule) -> None:
                 * schedule.is_backward
             )
         conform(state, state.pm.ndim)
+
+
+def on_every_rank(comm: Comm, callback: Callable[..., object] | None) -> Callable[..., object] | None:
+    """The ranks compare notes after each callback, so if any has one, the others get one that does nothing."""
+    is_given = comm.allreduce(callback is not None, MPI.LOR)
+    return (lambda *_: None) if is_given and callback is None else callback
 
 
 def overrides(step: object, method: str) -> bool:
@@ -202,11 +209,12 @@ class OwnForce(_OnSolverState[OwnState]):
     def nested_kicks(self, operation: NestedKicks) -> None:
         if operation.choice:
             self._levels, self._response = None, operation.choice.response
-        if self._levels is None:  # also once a monitor has replaced the particles
-            lead = operation.choice.lead if operation.choice else 0.0
-            self._levels = self._gravity.choose_levels(self.state, self._Omega_m, lead, self._response)
-        for level, lead, factor in operation.kicks:
-            self._levels.kick(self.state, level, lead, factor)
+        with gathered(self.threads):  # once for all the kicks
+            if self._levels is None:  # also once a monitor has replaced the particles
+                lead = operation.choice.lead if operation.choice else 0.0
+                self._levels = self._gravity.choose_levels(self.state, self._Omega_m, lead, self._response)
+            for level, lead, factor in operation.kicks:
+                self._levels.kick(self.state, level, lead, factor)
 
     def changed(self, drifted: bool, at_stage: bool, force_is_current: bool) -> None:
         super().changed(drifted, at_stage, force_is_current)

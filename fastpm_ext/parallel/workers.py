@@ -1,6 +1,6 @@
 """Threads that stay awake for a moment between tasks.
 
-Waking a sleeping core takes up to 0.2 ms, and a step with nested pairs hands out hundreds of tasks about that short.
+Waking a sleeping core takes up to 0.2 ms, and a step on a small mesh hands out several tasks not much longer.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from numba import types
 
 from .jit import bare_kernel
 
-_LOOKS = 3000  # about a millisecond
+LOOKS = 3000  # about a millisecond
 yield_core = types.ExternalFunction("sched_yield", types.int32())
 
 
@@ -38,7 +38,7 @@ class _Mailbox:
 
 @bare_kernel
 def _linger(posted: np.ndarray, taken: int) -> None:
-    for _ in range(_LOOKS):
+    for _ in range(LOOKS):
         if posted[0] > taken:
             return
         yield_core()  # to whoever has work, if threads outnumber cores

@@ -13,7 +13,7 @@ from ..gravity.options import ForceOptions
 from ..lightcone import Lightcone
 from ..loop.fastpm_step import FastPMStep
 from ..loop.observers import AtEachStage, Observer
-from ..loop.systems import prepare_state
+from ..loop.systems import on_every_rank, prepare_state
 from ..parallel.mpi import together
 from ..space.shapes import Monitor, SolverState
 from ..states.vector import StateVector
@@ -28,10 +28,6 @@ from .evolution import evolve, schedule_for, stages_so_far
 from .outputs import Outputs, checked_outputs
 from .presets import TUNED_START, Given, Preset, choose, doubt_of_other_run
 from .starts import Starts, lpt_of
-
-
-def _ignore(*_: object) -> None:
-    pass
 
 
 class Solver(Starts):
@@ -137,14 +133,11 @@ class Solver(Starts):
             if not (lightcone is None or isinstance(lightcone, Lightcone)):
                 raise TypeError(f"lightcone must be a Lightcone, not {type(lightcone).__name__}.")
         asked = (scheme.name, self.force, schedule.stages.tobytes(), *times, not lightcone)
-        runs, monitors, on_stages = zip(*self.pm.comm.allgather((asked, bool(monitor), bool(on_stage))), strict=True)
-        if len(set(runs)) > 1:
+        if len(set(self.pm.comm.allgather(asked))) > 1:
             raise ValueError(
                 "The ranks were given different stages, steppers, forces or outputs. All must pass the same."
             )
-        # The ranks compare notes after each callback, so those without one must stop there too.
-        monitor = monitor or (_ignore if any(monitors) else None)
-        on_stage = on_stage or (_ignore if any(on_stages) else None)
+        monitor, on_stage = (on_every_rank(self.pm.comm, callback) for callback in (monitor, on_stage))
         prepare_state(state, self.pm.comm, schedule)
         self._review_run(state, schedule, times, lightcone)
         observers: list[Observer[Any]] = []

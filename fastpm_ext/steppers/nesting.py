@@ -9,7 +9,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..time.background import Background
 from .base import Step, Stepper
@@ -73,8 +72,8 @@ class Nesting:
         """By level, and by even times along a drift. An end where the stepper kicks has a kick of each level."""
         parts = 2 * self.count
         D = np.linspace(background.D(a), background.D(drift.to), parts + 1)
-        known = np.linspace(min(a, drift.to), max(a, drift.to), 9)
-        F = CubicSpline(background.D(known), background.F(known))(D)  # inverting D(a) so often would be slow
+        known = np.linspace(min(a, drift.to), max(a, drift.to), 129)
+        F = np.interp(D, background.D(known), background.F(known))  # inverting D(a) so often would be slow
         # A drift in D moves the particles as if their momentum were factor F/ΔD times P.
         per_momentum = (D[-1] - D[0]) / (drift.factor * F * 1.5 * background.Omega_m * D)
         weights = np.zeros((len(self.ratios) + 1, parts + 1))

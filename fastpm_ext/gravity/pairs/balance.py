@@ -17,6 +17,10 @@ _TOLERATED = 1.03  # of the mean work
 _ROUNDS = 3
 
 
+def tile_of_each_column(edges: np.ndarray) -> np.ndarray:
+    return np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+
+
 def tiles_of(
     columns: Sequence[int], nodes: Sequence[int], domains: Mapping[int, tuple[np.ndarray, np.ndarray]], ranks: int
 ) -> tuple[list[np.ndarray], np.ndarray]:

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...parallel.crew import Crew, for_each, share_of, shares_of
 from ...parallel.jit import bare_inlined, bare_kernel, inlined, kernel
 from ...parallel.octets import WIDTH
-from ...parallel.phases import first_task, next_task
 
 Allocate = Callable[[int, np.dtype], np.ndarray]
 LAYERS = 8  # in a cell. A column is in order from layer to layer, but not within one.
-SORTING_PHASES = 4
 _FARTHEST_BOX = 1e6
+_CACHE_LINE = 16  # counts
 
 
 class CellGrid(NamedTuple):
@@ -45,14 +45,14 @@ class Sorted(NamedTuple):
 
     @classmethod
     def room_for(
-        cls, count: int, dtype: np.dtype, grid: CellGrid, positions: Allocate, scratch: Allocate, threads: int
+        cls, count: int, dtype: np.dtype, grid: CellGrid, positions: Allocate, scratch: Allocate, crew: Crew
     ) -> "Sorted":
         nx, ny, _ = grid.shape
         if (slots := count + WIDTH * nx) >= 2**31:
             raise MemoryError("The pair force takes at most 2³¹ particles on one rank. Use more ranks.")
         arrays = positions(3 * slots, dtype), scratch(3 * slots, dtype), scratch(slots, np.dtype(np.uint32))
         # Only the rows that have particles are touched. No two threads count in one cache line.
-        starts, cursors = np.empty((nx + 1, ny + 1), np.int32), np.zeros((2 * threads, nx + WIDTH), np.int64)
+        starts, cursors = np.empty((nx + 1, ny + 1), np.int32), np.zeros((shares_of(crew), nx + WIDTH), np.int64)
         return cls(*arrays, np.empty(nx, np.int64), starts, cursors, slots)
 
 
@@ -90,30 +90,17 @@ def span_of_column(cells: Sorted, x: int, y: int) -> tuple[np.int64, np.int64]:
 
 
 @kernel
-def sort_into_columns(Q: np.ndarray, S: np.ndarray, grid: CellGrid, cells: Sorted, phases: np.ndarray) -> bool:
+def sort_into_columns(crew: Crew, Q: np.ndarray, S: np.ndarray, grid: CellGrid, cells: Sorted) -> bool:
     """False if a position is not finite. The order within a layer is the particles' own, whatever the threads."""
-    count, shares, (nx, ny, nz) = len(Q) // 3, len(cells.cursors), grid.shape
-    part = first_task(phases[0], shares)
-    while part >= 0:
-        _count_rows(Q, S, grid, cells.cursors[part], count * part // shares, count * (part + 1) // shares)
-        part = next_task(phases[0], shares)
-    if first_task(phases[1], 1) == 0:
-        _lay_out_rows(cells)
-        next_task(phases[1], 1)
-    part = first_task(phases[2], shares)
-    while part >= 0:
-        start, stop = count * part // shares, count * (part + 1) // shares
-        cells.cursors[part, -1] = _place_in_rows(Q, S, grid, cells.cursors[part], cells, start, stop)
-        part = next_task(phases[2], shares)
+    shares, (_, ny, nz) = shares_of(crew), grid.shape
+    for_each(crew, shares, _count_rows, (crew, Q, S, grid, cells))
+    _lay_out_rows(cells)
+    for_each(crew, shares, _place_in_rows, (crew, Q, S, grid, cells))
     if cells.cursors[:, -1].any():
         return False
-    work = np.empty((4, sizes_of_rows(cells).max()), np.uint32)
-    in_layer, in_column = np.empty(nz * LAYERS, np.uint32), np.empty(ny, np.uint32)
-    x = first_task(phases[3], nx)
-    while x >= 0:
-        if cells.rows[x]:
-            _sort_row(cells, grid, x, work, in_layer, in_column)
-        x = next_task(phases[3], nx)
+    work = np.empty((shares, 4, sizes_of_rows(cells).max()), np.uint32)
+    counts = np.empty((shares, nz * LAYERS + ny + _CACHE_LINE), np.uint32)
+    for_each(crew, shares, _sort_rows, (cells, grid, work, counts))
     return True
 
 
@@ -143,29 +130,42 @@ def _lay_out_rows(cells: Sorted) -> None:
 
 
 @bare_kernel
-def _count_rows(Q: np.ndarray, S: np.ndarray, grid: CellGrid, counts: np.ndarray, start: int, stop: int) -> None:
-    nx, lx = grid.shape[0], grid.box[0]
-    for n in range(start, stop):
+def _count_rows(part: int, crew: Crew, Q: np.ndarray, S: np.ndarray, grid: CellGrid, cells: Sorted) -> None:
+    nx, lx, counts = grid.shape[0], grid.box[0], cells.cursors[part]
+    for n in range(*share_of(crew, len(Q) // 3, part)):
         counts[np.uint64(cell_of(wrapped(Q, S, 3 * n, lx), nx / lx, nx))] += 1
 
 
 @bare_kernel
-def _place_in_rows(
-    Q: np.ndarray, S: np.ndarray, grid: CellGrid, cursors: np.ndarray, cells: Sorted, start: int, stop: int
-) -> int:
-    """The positions wait where the forces will be. Returns the particles that are not finite."""
-    nx, (lx, ly, lz), waiting, slots, lost = grid.shape[0], grid.box, cells.forces, np.uint64(cells.slots), 0
-    for n in range(start, stop):
+def _place_in_rows(part: int, crew: Crew, Q: np.ndarray, S: np.ndarray, grid: CellGrid, cells: Sorted) -> None:
+    """The positions wait where the forces will be."""
+    nx, (lx, ly, lz), waiting, slots = grid.shape[0], grid.box, cells.forces, np.uint64(cells.slots)
+    cursors, lost = cells.cursors[part], 0
+    for n in range(*share_of(crew, len(Q) // 3, part)):
         x, y, z = wrapped(Q, S, 3 * n, lx), wrapped(Q, S, 3 * n + 1, ly), wrapped(Q, S, 3 * n + 2, lz)
         lost += np.isnan(x + y + z)
         row = np.uint64(cell_of(x, nx / lx, nx))
         slot = np.uint64(cursors[row])
         cursors[row] = slot + np.uint64(1)
         cells.who[slot], waiting[slot], waiting[slots + slot], waiting[slots + slots + slot] = n, x, y, z
-    return lost
+    cursors[-1] = lost
+
+
+@bare_inlined
+def _is_in_share(cells: Sorted, row: int, part: int) -> bool:
+    """Shares are runs of rows with about equally many particles. An empty row is in none."""
+    return cells.rows[row] > 0 and span_of_row(cells, row)[0] * len(cells.cursors) // cells.slots == part
 
 
 @bare_kernel
+def _sort_rows(part: int, cells: Sorted, grid: CellGrid, work: np.ndarray, counts: np.ndarray) -> None:
+    ny, layers = grid.shape[1], grid.shape[2] * LAYERS
+    for row in range(len(cells.rows)):
+        if _is_in_share(cells, row, part):
+            _sort_row(cells, grid, row, work[part], counts[part, :layers], counts[part, layers : layers + ny])
+
+
+@bare_inlined
 def _sort_row(
     cells: Sorted, grid: CellGrid, row: int, work: np.ndarray, in_layer: np.ndarray, in_column: np.ndarray
 ) -> None:
@@ -225,19 +225,20 @@ def _to_offsets(counts: np.ndarray) -> None:
         counts[index], before = before, before + counts[index]
 
 
-@bare_kernel
-def unsort(cells: Sorted, strength: float, out: np.ndarray, phase: np.ndarray) -> None:
+@kernel
+def unsort(crew: Crew, cells: Sorted, strength: float, out: np.ndarray) -> None:
     """Write the forces, times `strength`, to the flat `out` in the particles' order."""
     # Neighbouring rows write to the same cache lines, so a thread takes many at once.
-    shares, nx, factor = len(cells.cursors), len(cells.rows), out.dtype.type(strength)
-    part = first_task(phase, shares)
-    while part >= 0:
-        for row in range(nx):
+    for_each(crew, shares_of(crew), _unsort_rows, (cells, out.dtype.type(strength), out))
+
+
+@bare_kernel
+def _unsort_rows(part: int, cells: Sorted, factor: float, out: np.ndarray) -> None:
+    for row in range(len(cells.rows)):
+        if _is_in_share(cells, row, part):
             low, high = span_of_row(cells, row)
-            if low * shares // cells.slots == part:
-                (x, y, z), who = _axes(cells.forces, cells.slots, low, high), cells.who[low:high]
-                for n in range(len(who)):
-                    at = np.uint64(3) * who[n]
-                    out[at], out[at + np.uint64(1)] = factor * x[n], factor * y[n]
-                    out[at + np.uint64(2)] = factor * z[n]
-        part = next_task(phase, shares)
+            (x, y, z), who = _axes(cells.forces, cells.slots, low, high), cells.who[low:high]
+            for n in range(len(who)):
+                at = np.uint64(3) * who[n]
+                out[at], out[at + np.uint64(1)] = factor * x[n], factor * y[n]
+                out[at + np.uint64(2)] = factor * z[n]

@@ -49,7 +49,7 @@ class Runs(NamedTuple):
 
 @pasted
 def no_runs(cells: Sorted) -> Runs:
-    slot, real = cells.starts, cells.forces
+    slot, real = cells.starts, cells.forces  # for their dtypes
     octets, origins, ends = on_stack(_MOST_RUNS, slot), on_stack(_MOST_RUNS, slot), on_stack(_MOST_RUNS, slot)
     octets[0] = 0
     return Runs(

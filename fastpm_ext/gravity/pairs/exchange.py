@@ -11,7 +11,7 @@ from pmesh.pm import ParticleMesh
 from ...parallel.domains import filled_domains
 from ...parallel.jit import bare_kernel, on_stack
 from ...parallel.mpi import exchange_rows
-from .balance import shared_out, tiles_of
+from .balance import shared_out, tile_of_each_column, tiles_of
 from .cells import CellGrid, cell_of, wrapped
 from .sweep import AHEAD, Tiles, neighbour, owner_of
 
@@ -24,7 +24,7 @@ class Columns:
         edges, self._homes = tiles_of(grid.shape, pm.Nmesh, filled_domains(pm), pm.comm.size)
         lengths = [edge * length / edge[-1] for edge, length in zip(edges, grid.box, strict=False)]
         self.domains = GridND(lengths, pm.comm, DomainAssign=self._homes.reshape(-1).copy())
-        of_x, of_y = (np.repeat(np.arange(len(edge) - 1), np.diff(edge)) for edge in edges)
+        of_x, of_y = map(tile_of_each_column, edges)
         # The kernels see the domains' ranks through this view.
         self.tiles = Tiles(of_x, of_y, self.domains.DomainAssign.reshape(self._homes.shape), pm.comm.rank)
 

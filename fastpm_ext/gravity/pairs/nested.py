@@ -5,12 +5,13 @@ rest stays with the level above.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ...parallel.jit import bare_kernel, read_only
+from ...parallel.crew import Crew, for_each, gathered, share_of, shares_of
+from ...parallel.jit import bare_kernel, kernel, read_only
 from ...parallel.mpi import Comm, sum_in_place
-from ...parallel.threads import over_range
 from ...space.shapes import Particles
 from ..options import ForceOptions
 from .plain import PlainPairs
@@ -42,7 +43,8 @@ class Levels:
         self._axes = tuple(range(state.S.shape[1]))  # their number is part of the type, so loops over them unroll
         force = self._force(state, None, lead, level=1, anew=True)
         depths, squares = np.empty(len(force), np.uint8), tuple(np.square(limits).astype(force.dtype))
-        over_range(threads, len(force), lambda *span: _grade(force.reshape(-1), squares, self._axes, depths, *span))
+        with gathered(threads) as crew:
+            _grade(crew, force.reshape(-1), squares, self._axes, depths)
         self._members = [np.flatnonzero(depths != 0)]
         for level in range(1, len(limits)):
             self._members.append(self._members[-1][depths[self._members[-1]] > level])
@@ -57,25 +59,40 @@ class Levels:
         members, real = self._members[level - 1], state.S.dtype.type
         force = self._force(state, members, lead, level, anew=level not in self._kicked).reshape(-1)
         self._kicked.add(level)
-        arguments = (state.S.reshape(-1), state.P.reshape(-1), members, real(lead), real(factor), force, self._axes)
-        over_range(self._threads, len(members), lambda *span: _kick(*arguments, *span))
+        with gathered(self._threads) as crew:
+            _kick(crew, state.S.reshape(-1), state.P.reshape(-1), members, real(lead), real(factor), force, self._axes)
 
     def _force(self, state: Particles, members: np.ndarray | None, lead: float, level: int, anew: bool) -> np.ndarray:
         Q, S, P = read_only(state.Q), state.S.reshape(-1), state.P.reshape(-1)
         count, ndim = len(state.S if members is None else members), len(self._axes)
         X = self._pairs.room(count * ndim, S.dtype)
-        arguments = (Q, S, P, members, S.dtype.type(lead), X, self._axes)
-        over_range(self._threads, count, lambda *span: _look_ahead(*arguments, *span))
+        with gathered(self._threads) as crew:
+            _look_ahead(crew, Q, S, P, members, S.dtype.type(lead), X, self._axes)
         X = X.reshape(-1, ndim)
         return self._pairs.forces(X, X[:0], self._strength, self._idle(), level, anew)
 
 
+@kernel
+def _look_ahead(crew: Crew, *arguments: Any) -> None:
+    for_each(crew, shares_of(crew), _look_ahead_share, (crew, *arguments))
+
+
+@kernel
+def _grade(crew: Crew, *arguments: Any) -> None:
+    for_each(crew, shares_of(crew), _grade_share, (crew, *arguments))
+
+
+@kernel
+def _kick(crew: Crew, *arguments: Any) -> None:
+    for_each(crew, shares_of(crew), _kick_share, (crew, *arguments))
+
+
 @bare_kernel
-def _look_ahead(
-    Q: np.ndarray, S: np.ndarray, P: np.ndarray, members: np.ndarray | None, lead: float, X: np.ndarray, axes: tuple,
-    start: int, stop: int,
+def _look_ahead_share(
+    part: int, crew: Crew, Q: np.ndarray, S: np.ndarray, P: np.ndarray, members: np.ndarray | None, lead: float,
+    X: np.ndarray, axes: tuple,
 ) -> None:  # fmt: skip
-    for n in range(start, stop):
+    for n in range(*share_of(crew, len(X) // len(axes), part)):
         particle = n if members is None else members[np.uint64(n)]
         for axis in range(len(axes)):
             at = np.uint64(len(axes) * particle + axis)
@@ -83,8 +100,10 @@ def _look_ahead(
 
 
 @bare_kernel
-def _grade(force: np.ndarray, squared_limits: tuple, axes: tuple, depths: np.ndarray, start: int, stop: int) -> None:
-    for n in range(start, stop):
+def _grade_share(
+    part: int, crew: Crew, force: np.ndarray, squared_limits: tuple, axes: tuple, depths: np.ndarray
+) -> None:
+    for n in range(*share_of(crew, len(depths), part)):
         square, depth = force.dtype.type(0), 0
         for axis in range(len(axes)):
             square += force[np.uint64(len(axes) * n + axis)] ** 2
@@ -94,11 +113,11 @@ def _grade(force: np.ndarray, squared_limits: tuple, axes: tuple, depths: np.nda
 
 
 @bare_kernel
-def _kick(
-    S: np.ndarray, P: np.ndarray, members: np.ndarray, lead: float, factor: float, force: np.ndarray, axes: tuple,
-    start: int, stop: int,
+def _kick_share(
+    part: int, crew: Crew, S: np.ndarray, P: np.ndarray, members: np.ndarray, lead: float, factor: float,
+    force: np.ndarray, axes: tuple,
 ) -> None:  # fmt: skip
-    for n in range(start, stop):
+    for n in range(*share_of(crew, len(members), part)):
         for axis in range(len(axes)):
             at = np.uint64(len(axes) * members[np.uint64(n)] + axis)
             change = factor * force[np.uint64(len(axes) * n + axis)]

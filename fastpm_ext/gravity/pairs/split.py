@@ -22,6 +22,7 @@ RADIUS_OVER_SOFTENING = {2: math.exp(0.75), 3: 15 / 8}
 SPHERE = {2: 2 * math.pi, 3: 4 * math.pi}
 # The cut in cells: the least that keeps the rms error of the force below 1%. Second-order differences need more.
 _CUTS, _WIDER_FOR_FD2 = {"cic": 6.0, "tsc": 3.5, "pcs": 3.4}, 1.5
+_NODES_A_RADIAN = 256
 _REACHES = (0.8, 0.25)  # the cut on each level of nesting, over that of the whole force
 
 
@@ -54,9 +55,10 @@ class Ball:
 
     def transform(self, k2: np.ndarray) -> np.ndarray:
         """From a table, since the function itself would take longer than many steps."""
-        phase = np.sqrt(k2) * self.radius
-        table = np.arange(int(phase.max(initial=0) * 256) + 2) / 256  # the same nodes on every rank
-        return np.interp(phase, table, hyp0f1(self.power + 1 + self.ndim / 2, -(table**2) / 4))
+        place = np.sqrt(k2) * (self.radius * _NODES_A_RADIAN)
+        phases = np.arange(int(place.max(initial=0)) + 2) / _NODES_A_RADIAN  # the same nodes on every rank
+        table, below = hyp0f1(self.power + 1 + self.ndim / 2, -(phases**2) / 4), place.astype(int)
+        return table[below] + (place - below) * np.diff(table)[below]  # np.interp would search for each
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...parallel.crew import Crew, for_each
 from ...parallel.jit import bare_inlined, bare_kernel, kernel, on_stack, pasted
 from ...parallel.octets import WIDTH, leading_below, load
-from ...parallel.phases import first_task, next_task
 from .cells import LAYERS, CellGrid, Sorted, layer_of, sizes_of_rows, span_of_column
 from .direct import SINKS, Law, Runs, add_run, meet, no_runs
 
 # The columns that a column meets besides itself. Together with their opposites they are all eight.
 AHEAD = ((0, 1), (1, -1), (1, 0), (1, 1))
-MEETING_PHASES = 3
 _ROUNDING = 1e-6
 # In candidate pairs: sorting a particle and finding its sources, and the most that it costs once it is in a tree.
 _WORK_OF_A_PARTICLE, _WORK_IN_A_TREE = 120, 1500
@@ -51,23 +50,31 @@ def neighbour(index: int, cells: int, length: float) -> tuple[int, float]:
 
 
 @kernel
-def meet_rows(cells: Sorted, grid: CellGrid, tiles: Tiles, law: Law, phases: np.ndarray, crowded: np.ndarray) -> None:
+def meet_rows(crew: Crew, cells: Sorted, grid: CellGrid, tiles: Tiles, law: Law) -> bool:
     """The pairs of this rank's columns with themselves and with those ahead, but not between crowded cells.
-    `crowded` marks the rows that have such cells.
+    Says whether there are such cells.
 
     A row writes to the next, and the last to the first. So the even ones go first, then the odd, then any left over.
     """
-    nx, fullest_first = grid.shape[0], np.argsort(-sizes_of_rows(cells))
-    for turn in range(MEETING_PHASES):
-        task = first_task(phases[turn], nx)
-        while task >= 0:
-            x = fullest_first[task]
-            if cells.rows[x] and turn == (x % 2 if x < nx - nx % 2 else 2):
-                crowded[x] = meet_row(cells, grid, tiles, law, x)
-            task = next_task(phases[turn], nx)
+    nx, sizes = grid.shape[0], sizes_of_rows(cells)
+    fullest_first, rows, crowded = np.argsort(-sizes), np.empty(nx, np.int64), np.zeros(nx, np.bool_)
+    for turn in range(3):
+        count = 0
+        for x in fullest_first:
+            rows[count] = x
+            count += sizes[x] > 0 and turn == (x % 2 if x < nx - nx % 2 else 2)
+        for_each(crew, count, _meet_listed_row, (rows, cells, grid, tiles, law, crowded))
+    return bool(crowded.any())
 
 
 @bare_kernel
+def _meet_listed_row(
+    task: int, rows: np.ndarray, cells: Sorted, grid: CellGrid, tiles: Tiles, law: Law, crowded: np.ndarray
+) -> None:
+    crowded[rows[task]] = meet_row(cells, grid, tiles, law, rows[task])
+
+
+@bare_inlined
 def meet_row(cells: Sorted, grid: CellGrid, tiles: Tiles, law: Law, x: int) -> bool:
     around, runs, is_crowded = _nothing_around(cells), no_runs(cells), False
     heights, cut = cells.positions[2 * cells.slots :], np.sqrt(np.float64(law.cut2))
@@ -110,7 +117,7 @@ def weigh_tiles(cells: Sorted, grid: CellGrid, tiles: Tiles, cut: float, stride:
 
 @pasted
 def _nothing_around(cells: Sorted) -> _Around:
-    slot, real = cells.starts, cells.forces
+    slot, real = cells.starts, cells.forces  # for their dtypes
     return _Around(
         on_stack(5, slot), on_stack(5, slot), on_stack(5, slot), on_stack(5, slot), on_stack(5, real), on_stack(5, real)
     )

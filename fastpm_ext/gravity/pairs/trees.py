@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...parallel.jit import bare_inlined, bare_kernel, kernel
+from ...parallel.crew import Crew, for_each
+from ...parallel.jit import bare_inlined, bare_kernel, kernel, on_stack
 from .cells import CellGrid, Sorted
 from .direct import SINKS, Law, add_run, is_energy, meet, no_runs, of_share
 from .sweep import AHEAD, Tiles, neighbour, owner_of
@@ -16,7 +17,7 @@ from .sweep import AHEAD, Tiles, neighbour, owner_of
 OPENING = 0.55  # two nodes are distant if their radii add up to less than this share of their distance
 LEAF = 48
 PARTICLES_PER_NODE = 8  # at least; it bounds the memory
-_DEEPEST = 512
+_MOST_WAITING = 1536  # pairs of nodes
 # The columns of a node's numbers: its centre, radius and bounding box, and the force and its gradient there.
 _RADIUS, _LOW, _HIGH, _FORCE, _GRADIENT, NUMBERS = 3, 4, 7, 10, 13, 19
 
@@ -30,25 +31,35 @@ class Forest(NamedTuple):
     sizes: np.ndarray
 
 
+@kernel
+def meet_crowds(
+    crew: Crew, cells: Sorted, forest: Forest, box: tuple, law: Law, meetings: np.ndarray, rounds: np.ndarray
+) -> None:
+    """Add the forces of `meetings`, among which round n begins at `rounds[n]`."""
+    for_each(crew, len(forest.sizes), _grow, (cells, forest))
+    for n in range(len(rounds) - 1):
+        for_each(crew, rounds[n + 1] - rounds[n], _meet_trees, (meetings[rounds[n] :], cells, forest, box, law))
+    for_each(crew, len(forest.sizes), _hand_down, (cells, forest))
+
+
 @bare_kernel
-def grow(cells: Sorted, forest: Forest, trees: np.ndarray) -> None:
-    """Build these trees, whose roots' slots are set, reordering their particles."""
+def _grow(tree: int, cells: Sorted, forest: Forest) -> None:
+    """Build a tree whose root's slots are set, reordering its particles."""
     links, positions, slots = forest.links, cells.positions, cells.slots
-    for tree in trees:
-        node = forest.roots[tree]
-        free = node + 1
-        while node < free:
-            start, stop, numbers = links[node, 0], links[node, 1], forest.numbers[node]
-            axis, middle = _measure(positions, slots, start, stop, numbers)
-            links[node, 2] = 0
-            if stop - start > LEAF and free + 2 <= forest.roots[tree + 1]:
-                edge = _partition(cells, start, stop, axis, middle)
-                if start < edge < stop:
-                    links[node, 2], links[free, 0], links[free, 1] = free, start, edge
-                    links[free + 1, 0], links[free + 1, 1] = edge, stop
-                    free += 2
-            node += 1
-        forest.sizes[tree] = free - forest.roots[tree]
+    node = forest.roots[tree]
+    free = node + 1
+    while node < free:
+        start, stop, numbers = links[node, 0], links[node, 1], forest.numbers[node]
+        axis, middle = _measure(positions, slots, start, stop, numbers)
+        links[node, 2] = 0
+        if stop - start > LEAF and free + 2 <= forest.roots[tree + 1]:
+            edge = _partition(cells, start, stop, axis, middle)
+            if start < edge < stop:
+                links[node, 2], links[free, 0], links[free, 1] = free, start, edge
+                links[free + 1, 0], links[free + 1, 1] = edge, stop
+                free += 2
+        node += 1
+    forest.sizes[tree] = free - forest.roots[tree]
 
 
 @bare_inlined
@@ -124,44 +135,43 @@ def find_meetings(grid: CellGrid, places: np.ndarray, tiles: Tiles) -> np.ndarra
     return meetings[:found]
 
 
-def meet_trees(cells: Sorted, forest: Forest, box: tuple, law: Law, meetings: np.ndarray) -> None:
-    stack = np.empty((3 * _DEEPEST, 2), np.int64)
-    _meet_trees(cells, forest, box, law, meetings, stack)
-
-
 @bare_kernel
-def _meet_trees(cells: Sorted, forest: Forest, box: tuple, law: Law, meetings: np.ndarray, stack: np.ndarray) -> None:
+def _meet_trees(task: int, meetings: np.ndarray, cells: Sorted, forest: Forest, box: tuple, law: Law) -> None:
+    meeting, waiting_a, waiting_b = (
+        meetings[task],
+        on_stack(_MOST_WAITING, forest.links),
+        on_stack(_MOST_WAITING, forest.links),
+    )
     links, numbers, real, runs = forest.links, forest.numbers, cells.forces.dtype.type, no_runs(cells)
-    for meeting in meetings:
-        shift = (real(meeting[2] * box[0]), real(meeting[3] * box[1]), real(meeting[4] * box[2]))
-        same_image = meeting[2] == meeting[3] == meeting[4] == 0
-        stack[0, 0], stack[0, 1], depth = forest.roots[meeting[0]], forest.roots[meeting[1]], 1
-        while depth:
-            depth -= 1
-            a, b = stack[depth, 0], stack[depth, 1]
-            itself = a == b and same_image
-            if not itself:
-                dx, dy = numbers[b, 0] + shift[0] - numbers[a, 0], numbers[b, 1] + shift[1] - numbers[a, 1]
-                dz = numbers[b, 2] + shift[2] - numbers[a, 2]
-                if (numbers[a, _RADIUS] + numbers[b, _RADIUS]) ** 2 < OPENING**2 * (dx * dx + dy * dy + dz * dz):
-                    _meet_as_groups(forest, law, a, b, dx, dy, dz)
-                    continue
-                if _gap2(numbers, a, b, shift) > law.cut2:
-                    continue
-            child_a, child_b = links[a, 2], links[b, 2]
-            if not (child_a or child_b) or depth > len(stack) - 3:
-                for first in range(links[a, 0], links[a, 1], SINKS):
-                    add_run(runs, 0, first if itself else links[b, 0], links[b, 1], shift[0], shift[1], shift[2])
-                    meet(cells, law, first, links[a, 1], runs, 1, itself, True)
-            elif itself:
-                for n in range(3):
-                    stack[depth + n, 0], stack[depth + n, 1] = child_a + (n == 2), child_a + (n > 0)
-                depth += 3
-            else:
-                opens_a = child_a and (not child_b or numbers[a, _RADIUS] >= numbers[b, _RADIUS])
-                for n in range(2):
-                    stack[depth + n, 0], stack[depth + n, 1] = (child_a + n, b) if opens_a else (a, child_b + n)
-                depth += 2
+    shift = (real(meeting[2] * box[0]), real(meeting[3] * box[1]), real(meeting[4] * box[2]))
+    same_image = meeting[2] == meeting[3] == meeting[4] == 0
+    waiting_a[0], waiting_b[0], depth = forest.roots[meeting[0]], forest.roots[meeting[1]], 1
+    while depth:
+        depth -= 1
+        a, b = waiting_a[depth], waiting_b[depth]
+        itself = a == b and same_image
+        if not itself:
+            dx, dy = numbers[b, 0] + shift[0] - numbers[a, 0], numbers[b, 1] + shift[1] - numbers[a, 1]
+            dz = numbers[b, 2] + shift[2] - numbers[a, 2]
+            if (numbers[a, _RADIUS] + numbers[b, _RADIUS]) ** 2 < OPENING**2 * (dx * dx + dy * dy + dz * dz):
+                _meet_as_groups(forest, law, a, b, dx, dy, dz)
+                continue
+            if _gap2(numbers, a, b, shift) > law.cut2:
+                continue
+        child_a, child_b = links[a, 2], links[b, 2]
+        if not (child_a or child_b) or depth > _MOST_WAITING - 3:
+            for first in range(links[a, 0], links[a, 1], SINKS):
+                add_run(runs, 0, first if itself else links[b, 0], links[b, 1], shift[0], shift[1], shift[2])
+                meet(cells, law, first, links[a, 1], runs, 1, itself, True)
+        elif itself:
+            for n in range(3):
+                waiting_a[depth + n], waiting_b[depth + n] = child_a + (n == 2), child_a + (n > 0)
+            depth += 3
+        else:
+            opens_a = child_a and (not child_b or numbers[a, _RADIUS] >= numbers[b, _RADIUS])
+            for n in range(2):
+                waiting_a[depth + n], waiting_b[depth + n] = (child_a + n, b) if opens_a else (a, child_b + n)
+            depth += 2
 
 
 @bare_inlined
@@ -201,24 +211,23 @@ def _meet_as_groups(forest: Forest, law: Law, a: int, b: int, dx: float, dy: flo
 
 
 @bare_kernel
-def hand_down(cells: Sorted, forest: Forest, trees: np.ndarray) -> None:
+def _hand_down(tree: int, cells: Sorted, forest: Forest) -> None:
     """Pass what the groups have felt to their particles. Parents come before their children."""
     links, numbers, positions, slots = forest.links, forest.numbers, cells.positions, cells.slots
-    for tree in trees:
-        for node in range(forest.roots[tree], forest.roots[tree] + forest.sizes[tree]):
-            own = numbers[node]
-            if links[node, 2]:
-                for child in (links[node, 2], links[node, 2] + 1):
-                    force = _force_at(own, numbers[child, 0], numbers[child, 1], numbers[child, 2])
-                    for n in range(3):
-                        numbers[child, _FORCE + n] += force[n]
-                    for n in range(_GRADIENT, NUMBERS):
-                        numbers[child, n] += own[n]
-                continue
-            for slot in range(links[node, 0], links[node, 1]):
-                force = _force_at(own, positions[slot], positions[slots + slot], positions[2 * slots + slot])
+    for node in range(forest.roots[tree], forest.roots[tree] + forest.sizes[tree]):
+        own = numbers[node]
+        if links[node, 2]:
+            for child in (links[node, 2], links[node, 2] + 1):
+                force = _force_at(own, numbers[child, 0], numbers[child, 1], numbers[child, 2])
                 for n in range(3):
-                    cells.forces[n * slots + slot] += force[n]
+                    numbers[child, _FORCE + n] += force[n]
+                for n in range(_GRADIENT, NUMBERS):
+                    numbers[child, n] += own[n]
+            continue
+        for slot in range(links[node, 0], links[node, 1]):
+            force = _force_at(own, positions[slot], positions[slots + slot], positions[2 * slots + slot])
+            for n in range(3):
+                cells.forces[n * slots + slot] += force[n]
 
 
 @bare_inlined

@@ -1,29 +1,25 @@
 """The tuned pair force in 3D. It works in rounds whose tasks touch different particles, so threads change no sum."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
 from pmesh.pm import ParticleMesh
 
-from ...parallel.jit import kernel, read_only
+from ...parallel.crew import Crew, gathered
+from ...parallel.jit import read_only
 from ...parallel.mpi import sum_in_place
-from ...parallel.phases import new_phases
-from ...parallel.threads import in_chunks, on_threads
 from ..engine import NOT_FINITE
 from . import trees
-from .cells import SORTING_PHASES, Allocate, CellGrid, Sorted, sort_into_columns, unsort
+from .cells import Allocate, CellGrid, Sorted, sort_into_columns, unsort
 from .direct import Law, make_law
 from .exchange import Columns
 from .split import Split
-from .sweep import MEETING_PHASES, Tiles, find_crowds, meet_rows, weigh_tiles
+from .sweep import Tiles, find_crowds, meet_rows, weigh_tiles
 
 # A cell with more particles gets a tree. Nested runs go up to where trees begin to pay, since they cost some accuracy.
 # Other runs must keep their numbers.
 _CROWDED, _CROWDED_IF_NESTED = 192, 1500
-_CHUNKS_PER_THREAD = 4
-_LEAST_CHUNK_COST = 2e5  # in pairs; less is done sooner than handed to a thread
-_PHASES = SORTING_PHASES + MEETING_PHASES + 1
 _SAMPLE_PER_RANK, _STRIDES = 4096, (3, 31)
 
 
@@ -70,23 +66,24 @@ class TunedPairs:
         if self._comm.size > 1:
             received = columns.fetch(Q, S)
             Q, S = read_only(received), S[:0]
-        cells = Sorted.room_for(len(Q) // 3, Q.dtype, grid, self.room, _lender(idle), self._threads)
         law = make_law(self._splits[level], grid.box[0], Q.dtype, is_energy)
-        out = received if self._comm.size > 1 else self.room(size, Q.dtype)
-        crowded = np.zeros(grid.shape[0], bool)
-        arguments = (Q, S, grid, cells, columns.tiles, law, strength, out, new_phases(_PHASES), crowded)
-        self._require_finite(all(on_threads(self._threads, lambda _: _all_but_trees(*arguments))))
-        if crowded.any():
-            self._meet_crowds(cells, grid, columns.tiles, law)
-            phase = new_phases(1)[0]
-            on_threads(self._threads, lambda _: unsort(cells, strength, out, phase))
+        with gathered(self._threads) as crew:
+            cells = self._sorted(crew, Q, S, grid, self.room, _lender(idle))
+            if meet_rows(crew, cells, grid, columns.tiles, law):
+                _meet_crowds(crew, cells, grid, columns.tiles, law)
+            unsort(crew, cells, strength, out := received if self._comm.size > 1 else self.room(size, Q.dtype))
         if self._comm.size > 1:
             columns.send_home(received, out := self.room(size, Q.dtype))
         return out.reshape(-1, 3)
 
-    def _require_finite(self, is_finite: bool) -> None:
-        if not self._comm.allreduce(is_finite, MPI.LAND):
+    def _sorted(
+        self, crew: Crew, Q: np.ndarray, S: np.ndarray, grid: CellGrid, positions: Allocate, scratch: Allocate
+    ) -> Sorted:
+        cells = Sorted.room_for(len(Q) // 3, Q.dtype, grid, positions, scratch, crew)
+        is_finite = sort_into_columns(crew, Q, S, grid, cells)
+        if not (self._comm.allreduce(is_finite, MPI.LAND) if self._comm.size > 1 else is_finite):
             raise ValueError(NOT_FINITE)
+        return cells
 
     def _share_among_ranks(self, Q: np.ndarray, S: np.ndarray, level: int, idle: np.ndarray | None) -> None:
         """From the positions alone, so that a restarted run shares alike. A sample meets at its tiles' homes."""
@@ -95,58 +92,21 @@ class TunedPairs:
         sample = (Q[::stride] + S[::stride] if len(S) else Q[::stride].copy()).reshape(-1)
         columns.share_out(None)
         sample = columns.fetch(read_only(sample), sample[:0])
-        cells = Sorted.room_for(len(sample) // 3, Q.dtype, grid, lend, lend, 1)
-        self._require_finite(sort_into_columns(read_only(sample), sample[:0], grid, cells, new_phases(SORTING_PHASES)))
+        with gathered(self._threads) as crew:
+            cells = self._sorted(crew, read_only(sample), sample[:0], grid, lend, lend)
         work = np.zeros(columns.tiles.owners.shape, np.int64)
         weigh_tiles(cells, grid, columns.tiles, self._splits[level].cut, stride, work)
         sum_in_place(self._comm, work)
         columns.share_out(work)
 
-    def _meet_crowds(self, cells: Sorted, grid: CellGrid, tiles: Tiles, law: Law) -> None:
-        crowds = find_crowds(cells, grid)
-        sizes = crowds[:, 1] - crowds[:, 0]
-        forest, all_trees = trees.plant(crowds[:, :2], cells.forces.dtype), np.arange(len(crowds))
-        self._among_threads(all_trees, 100 * sizes, lambda chosen: trees.grow(cells, forest, chosen))
-        meetings = trees.find_meetings(grid, crowds[:, 2:], tiles)
-        for turn in np.unique(meetings[:, -1]):
-            now = meetings[meetings[:, -1] == turn]
-            costs = np.where(now[:, 0] == now[:, 1], 1000, 100) * np.sqrt(sizes[now[:, 0]] * sizes[now[:, 1]])
-            self._among_threads(now, costs, lambda chosen: trees.meet_trees(cells, forest, grid.box, law, chosen))
-        self._among_threads(all_trees, 10 * sizes, lambda chosen: trees.hand_down(cells, forest, chosen))
 
-    def _among_threads(self, tasks: np.ndarray, costs: np.ndarray, work: Callable[[np.ndarray], object]) -> None:
-        """Threads draw chunks of about equal cost, the dearest tasks first, since halos hold most of the pairs."""
-        if not len(tasks):
-            return
-        wanted = min(_CHUNKS_PER_THREAD * self._threads, int(costs.sum() / _LEAST_CHUNK_COST))
-        if self._threads == 1 or wanted < 2:
-            work(tasks)
-            return
-        order = np.argsort(-costs, kind="stable")
-        spent = np.cumsum(costs[order])
-        chunks = np.split(
-            tasks[order], np.unique(np.searchsorted(spent, spent[-1] * np.arange(1, wanted) / wanted) + 1)
-        )
-
-        def draw(queue: Iterator[tuple[int, int]]) -> None:
-            for index, _ in queue:
-                work(chunks[index])
-
-        in_chunks(self._threads, len(chunks), 1, draw)
-
-
-@kernel
-def _all_but_trees(
-    Q: np.ndarray, S: np.ndarray, grid: CellGrid, cells: Sorted, tiles: Tiles, law: Law, strength: float,
-    out: np.ndarray, phases: np.ndarray, crowded: np.ndarray,
-) -> bool:  # fmt: skip
-    """Says whether the positions are finite. Unless a row is marked as `crowded`, `out` is then complete."""
-    if not sort_into_columns(Q, S, grid, cells, phases):
-        return False
-    meet_rows(cells, grid, tiles, law, phases[SORTING_PHASES:], crowded)
-    if not crowded.any():
-        unsort(cells, strength, out, phases[-1])
-    return True
+def _meet_crowds(crew: Crew, cells: Sorted, grid: CellGrid, tiles: Tiles, law: Law) -> None:
+    crowds = find_crowds(cells, grid)
+    meetings, sizes = trees.find_meetings(grid, crowds[:, 2:], tiles), crowds[:, 1] - crowds[:, 0]
+    costs = np.where(meetings[:, 0] == meetings[:, 1], 10, 1) * np.sqrt(sizes[meetings[:, :2]].prod(axis=1))
+    meetings = meetings[np.lexsort((-costs, meetings[:, -1]))]  # the dearest of each round first
+    rounds = np.append(0, np.bincount(meetings[:, -1]).cumsum())
+    trees.meet_crowds(crew, cells, trees.plant(crowds[:, :2], cells.forces.dtype), grid.box, law, meetings, rounds)
 
 
 def cell_grid(box: np.ndarray, cut: float, crowded: int) -> CellGrid:
