@@ -48,8 +48,8 @@ def test_the_config_from_init_runs_with_class_and_any_cosmology(tmp_path, capsys
     assert command("init", config) == 1
     assert command("run", config, "--dry-run", "--ranks", 4) == 0
     assert (
-        "forces: 13\npair forces: 13, softened at 0.117 Mpc/h and cut at 3.42\nnested pair forces: more, among "
-        "the fast particles, once halos form\nmemory per rank: 0." in capsys.readouterr().out
+        "forces: 13\npair forces: 13, softened at 0.117 Mpc/h and cut at 3.42\nnested steps: 5 for fast "
+        "particles, with nesting = 0.8\nmemory per rank: 0." in capsys.readouterr().out
     )
     assert not (tmp_path / "output").exists()
     text = config.read_text()

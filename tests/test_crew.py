@@ -1,3 +1,4 @@
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -6,6 +7,7 @@ import pytest
 
 from fastpm_ext.parallel.crew import for_each, gathered
 from fastpm_ext.parallel.jit import bare_inlined
+from fastpm_ext.parallel.workers import begin, results_of, yield_core
 
 
 @bare_inlined
@@ -43,3 +45,30 @@ def test_an_error_dismisses_the_crew():
     with gathered(3) as later:
         assert inner is outer is not later
     assert is_relayed(3, 5)
+
+
+@bare_inlined
+def wait_for_the_other(task, arrived, met):
+    arrived[task] = True
+    for _ in range(20_000_000):
+        yield_core()
+        if arrived[1 - task]:
+            met[task] = True
+            return
+
+
+@numba.njit(nogil=True)
+def meet(crew, arrived, met):
+    for_each(crew, 2, wait_for_the_other, (arrived, met))
+
+
+def test_two_tasks_run_at_once():
+    arrived, met = np.zeros((2, 2), bool)
+    with gathered(2) as crew:
+        meet(crew, arrived, met)
+    assert met.all()
+
+
+def test_a_thread_returns_to_the_idle_ones_by_itself():
+    first, _ = begin(threading.get_ident).get()
+    assert results_of([begin(threading.get_ident)]) == [first]

@@ -160,5 +160,25 @@ with pytest.raises(ValueError, match="different stages, steppers, forces"):
 """
 
 
+MANY_SOLVERS = """
+import gc
+from helpers import LCDM
+from pmesh.pm import ParticleMesh
+from fastpm_ext import Solver
+pm, plans = ParticleMesh([32, 32, 4], 128.0), []
+for _ in range(3):
+    slabs = Solver(pm, LCDM, B=2).gravity.grid.pm
+    assert len(slabs.np) == 1
+    plans.append(slabs.plans)
+    del slabs
+    gc.collect()
+assert plans[0] is plans[1] is plans[2]
+"""
+
+
+def test_solvers_one_after_another_share_their_slabs_and_so_a_communicator():
+    launch("-c", MANY_SOLVERS, ranks=2)
+
+
 def test_callbacks_may_differ_between_ranks_but_forces_may_not():
     launch("-c", WATCHED_BY_ONE_RANK, ranks=3)

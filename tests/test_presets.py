@@ -27,6 +27,24 @@ def test_fast_follows_4lpt_in_coarse_boxes(spacing, a_start, a_end):
     assert np.abs(T[k <= np.pi / spacing / 2] ** 2 - 1).max() < 0.04
 
 
+def test_even_substeps_count_as_the_odd_ones_that_nesting_takes():
+    even, odd = (from_preset("nbody", substeps=n, nesting=0.3).make_stages(0.04, 1.0) for n in (2, 3))
+    assert np.array_equal(even, odd)
+
+
+def test_a_mesh_too_fine_for_the_steps_of_a_preset_gives_a_warning():
+    from_preset("halos", B=4)
+    with pytest.warns(UserWarning, match="Use B = 2"):
+        from_preset("halos", B=5)
+
+
+def test_a_stepper_that_the_preset_was_not_told_of_gives_a_warning():
+    solver = from_preset("halos", a_end=0.1)
+    solver.nbody(first_state(solver, 0.04), [0.04, 0.1], stepper="powerfrog")
+    with pytest.warns(UserWarning, match="less accurate with symplectic2"):
+        solver.nbody(first_state(solver, 0.04), [0.04, 0.1], stepper="symplectic2")
+
+
 def test_settings_follow_the_resolution_and_yield_to_what_is_given():
     usual, fine = from_preset("nbody"), from_preset("NBody", 0.25)
     assert usual.force.softening == pytest.approx(8 * fine.force.softening, rel=0.01)
@@ -85,6 +103,11 @@ def test_a_config_with_a_preset_runs_as_the_solver_does(tmp_path, capsys):
         (None, {"force": {"softening": 9}}, "beyond the pair force's cut"),
         ("halos", {"force": {"softening": False, "substeps": 2}}, "need a softening"),
         ("halos", {"force": {"nesting": True}}, "a number such as"),
+        ("halos", {"force": {"nesting": 0}}, "force.nesting must be"),
+        (None, {"force": {"softening": 0.3, "nesting": 0.5}}, "force.nesting needs"),
+        ("fast", {"force": {"softening": 0.3, "nesting": 0.5}}, "force.nesting needs"),
+        ("halos", {"force": {"softening": False, "nesting": 0.5}}, "force.nesting needs"),
+        ("nbody", {"force": {"substeps": 1, "nesting": 0.5}}, "force.nesting needs"),
     ],
 )
 def test_bad_presets_and_softenings_fail_in_a_dry_run(tmp_path, capsys, preset, sections, message):

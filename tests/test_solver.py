@@ -346,12 +346,20 @@ def test_particles_that_are_replaced_at_a_stage_go_on_as_in_a_new_run(stepper, s
         solver.nbody(first_state(solver), STAGES, lambda *call: replace(call[4]), outputs=[0.3], on_output=id)
 
 
-def test_particles_that_are_reordered_in_place_get_their_own_force():
+def test_an_equal_copy_of_Q_keeps_its_ids():
+    solver = small_solver()
+    state = first_state(solver, Q=solver.lattice()[::-1].copy())
+    state.Q = state.Q.copy()
+    assert np.array_equal(state.ID, np.arange(8**3)[::-1])
+
+
+@pytest.mark.parametrize("force", [ForceOptions(), ForceOptions("pcs", resample=2), ForceOptions(dealias=True)])
+def test_particles_that_are_reordered_in_place_get_their_own_force(force):
     def reverse(state):
         for array in (state.Q, state.S, state.P) if state.a["S"] == 0.35 else ():
             array[...] = array[::-1].copy()
 
-    solver = small_solver(stepper="fastpm-kdk")
+    solver = small_solver(stepper="fastpm-kdk", force=force)
     plain, reordered = (solver.nbody(first_state(solver), STAGES, on_stage=call) for call in (None, reverse))
     assert relative_error(reordered.P[::-1], plain.P) < 1e-10
 

@@ -2,6 +2,7 @@
 
 from ..analysis.poles import checked_poles, unit_vector
 from ..initial.lpt import MOST_ORDER
+from ..solver.presets import WITH_PAIRS
 from ..support.checks import positive, whole
 from ..support.limits import MOST_OUTPUTS, MOST_SEEDS, MOST_STEPS
 from ..time.stages import checked_stages
@@ -25,10 +26,7 @@ _NEEDS = {
 def check_config(config: Config) -> None:
     box, initial, output = config.box, config.initial, config.output
     whole("force.B", config.force.B)
-    if config.force.softening is True:
-        raise ValueError('force.softening must be a length in Mpc/h, or false. preset = "halos" would choose one.')
-    if config.force.nesting is True:
-        raise ValueError('force.nesting must be a number such as 0.5, or false. preset = "halos" would choose one.')
+    _check_pairs(config)
     whole("initial.order", initial.order, maximum=MOST_ORDER)
     if initial.order > 2 and not initial.spectral:
         raise ValueError("initial.order above 2 needs initial.spectral = true.")
@@ -70,6 +68,21 @@ def check_config(config: Config) -> None:
         if config.gives("time.steps") or config.time.spacing != "D":
             raise ValueError("time.steps and time.spacing have no effect with time.stages. Remove them.")
     _check_outputs(config)
+
+
+def _check_pairs(config: Config) -> None:
+    force = config.force
+    if force.softening is True:
+        raise ValueError('force.softening must be a length in Mpc/h, or false. preset = "halos" would choose one.')
+    if force.nesting is True:
+        raise ValueError('force.nesting must be a number such as 0.5, or false. preset = "halos" would choose one.')
+    if force.nesting is False:
+        return
+    positive("force.nesting", force.nesting)
+    has_pairs = force.softening or not config.gives("force.softening")
+    preset_gives_substeps = has_pairs and str(config.preset).lower() in WITH_PAIRS
+    if force.substeps == 1 and (config.gives("force.substeps") or not preset_gives_substeps):
+        raise ValueError("force.nesting needs force.softening, and force.substeps above 1. Give them, or remove it.")
 
 
 def _check_outputs(config: Config) -> None:

@@ -80,7 +80,9 @@ class Force:
     dealias: bool = _key(False, "read the force on the sheet too")
     softening: float | bool = _key(False, "Plummer length of the pair force in Mpc/h; false is the mesh alone", 0.15)
     substeps: int = _key(1, "pair forces in a step")
-    nesting: float | bool = _key(False, "only particles that need them take the substeps; lower is stricter", 0.5)
+    nesting: float | bool = _key(
+        False, "only fast particles take the substeps, more of them if lower; false is all", 0.5
+    )
 
 
 OFF_IF_FALSE = ("softening", "nesting")  # TOML has no None

@@ -25,7 +25,8 @@ def preview(run: Run, ranks: int) -> str:
     if run.split and evolves:
         lengths = f"softened at {run.force.softening:g} Mpc/h and cut at {run.split.cut:.3g}"
         lines.append(f"pair forces: {schedule.pair_forces}, {lengths}")
-        lines += ["nested pair forces: more, among the fast particles, once halos form"] * bool(run.force.nesting)
+        if nesting := run.force.nesting:
+            lines.append(f"nested steps: {run.force.ratios[0]} for fast particles, with nesting = {nesting:g}")
     if config.seeds:
         lines.append(f"runs: {len(config.seeds) * len(signs_of(run))}, each as described here")
     if cone := run.cone_forecast(ranks):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..time.background import Background
 from .clustering import MANY_HALOS, clustering
-from .options import ForceOptions
+from .options import ForceOptions, substeps_taken
 
 _HEATING, _LOOSEST_NESTING = 2.0, 1.5
 
@@ -22,7 +22,7 @@ def heating_doubt(options: ForceOptions, background: Background, stages: np.ndar
             f"those halos and dissolve them. Lower it to {_LOOSEST_NESTING:g} or less."
         )
     late = [abs(a1 - a0) for a0, a1 in pairwise(stages) if max(a0, a1) > a_end / 2]
-    step = max(late) / options.substeps / a_end
+    step = max(late) / substeps_taken(options) / a_end
     least = spacing * (step / _HEATING) ** (2 / 3)
     if options.softening >= least:
         return None

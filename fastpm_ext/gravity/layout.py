@@ -1,5 +1,6 @@
 """How the force's mesh is split over the ranks."""
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,8 @@ from .kernels import GHOSTS_ABOVE, GHOSTS_BELOW
 _FEWEST_PLANES = 4 * (GHOSTS_BELOW + GHOSTS_ABOVE)
 # Slabs spare a cell two journeys in the FFT. They may cost a particle six: its position out, and its force back.
 _FEWEST_CELLS_A_PARTICLE = 3
+# A new mesh takes one of MPI's few communicators for good, unless a like one is still alive.
+_kept_alive: deque[ParticleMesh] = deque(maxlen=8)
 
 
 def suits_slabs(cells: Sequence[int], particles: int, ranks: int) -> bool:
@@ -22,6 +25,8 @@ def suits_slabs(cells: Sequence[int], particles: int, ranks: int) -> bool:
 
 def fastest_layout(mesh: ParticleMesh, of_particles: ParticleMesh) -> ParticleMesh:
     """For a particle in each cell of `of_particles`: `mesh` in slabs if they suit, and otherwise itself. Collective."""
-    if suits_slabs(mesh.Nmesh.tolist(), int(of_particles.Nmesh.prod()), mesh.comm.size):
-        return ParticleMesh(mesh.Nmesh, mesh.BoxSize, mesh.comm, [mesh.comm.size], mesh.dtype, resampler=mesh.resampler)
-    return mesh
+    if not suits_slabs(mesh.Nmesh.tolist(), int(of_particles.Nmesh.prod()), mesh.comm.size):
+        return mesh
+    slabs = ParticleMesh(mesh.Nmesh, mesh.BoxSize, mesh.comm, [mesh.comm.size], mesh.dtype, resampler=mesh.resampler)
+    _kept_alive.append(slabs)
+    return slabs

@@ -61,7 +61,8 @@ class ForceOptions:
         if self.nesting is not None:
             object.__setattr__(self, "nesting", positive("nesting", self.nesting))
             if self.substeps == 1:  # no error, since a preset's force brings its nesting along into `replace`
-                warnings.warn("nesting has no effect without substeps. Give 5 of them, or nesting=None.", stacklevel=3)
+                remedy = "Give 5 of them and a softening, or leave nesting out."
+                warnings.warn(f"nesting has no effect without substeps. {remedy}", stacklevel=3)
                 object.__setattr__(self, "nesting", None)
         if self.softening is not None:
             object.__setattr__(self, "softening", positive("softening", self.softening))
@@ -89,6 +90,11 @@ class ForceOptions:
     def shifts(self) -> tuple[float, ...]:
         """The offsets of the meshes, in cells."""
         return (0.0, 0.5) if self.interlace else (0.0,)
+
+
+def substeps_taken(options: ForceOptions) -> int:
+    """Nesting raises an even number by one."""
+    return options.ratios[0] if options.nesting else options.substeps
 
 
 def window_name(resampler: ResampleWindow) -> str | None:

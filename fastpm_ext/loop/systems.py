@@ -71,7 +71,7 @@ def _memory_of(array: object) -> object:
 
 
 def _sample_of(Q: np.ndarray) -> bytes:
-    """Enough to notice particles that were reordered in place."""
+    """Enough to notice a sort or a shuffle in place. All of Q would cost as much as a kick."""
     return Q[:: len(Q) // _SAMPLED + 1].tobytes()
 
 
@@ -233,7 +233,7 @@ class OwnForce(_OnSolverState[OwnState]):
     def _find_lattice(self) -> Lattice | None:
         if not self._gravity.options.needs_lattice:
             return None
-        if lattice := self.state.lattice or Lattice.find(self.state.pm, self.state.Q):
+        if lattice := Lattice.find(self.state.pm, self.state.Q):  # the state's own misses a reordering in place
             return lattice
         raise ValueError(
             "Resampling the sheet needs one particle from each node of pm, as Solver.lattice gives. "

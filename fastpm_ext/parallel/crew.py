@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .jit import bare_inlined, bare_kernel
-from .workers import LOOKS, Worker, yield_core
+from .workers import LOOKS, begin, results_of, yield_core
 
 Crew = np.ndarray
 # Tasks are numbered through all jobs, so a thread that is late cannot draw one of a job that is over.
@@ -35,18 +35,17 @@ def gathered(threads: int) -> Iterator[Crew]:
     if hasattr(_of_this_thread, "crew"):
         yield _of_this_thread.crew
         return
-    crew, workers = np.zeros(_DONE + 1, np.int64), []
+    crew, begun = np.zeros(_DONE + 1, np.int64), []
     crew[_SHARES] = _SHARES_A_THREAD * threads if threads > 1 else 1
     try:
         _of_this_thread.crew = crew
         for _ in range(1, threads):
-            workers.append(Worker.begin(partial(_serve, crew)))
+            begun.append(begin(partial(_serve, crew)))
         yield crew
     finally:
         crew[_DISMISSED] = 1
         del _of_this_thread.crew
-        for worker in reversed(workers):
-            worker.outcome()
+        results_of(begun)
 
 
 @bare_inlined

@@ -62,9 +62,9 @@ def _digest_of_helpers(module: str) -> str:
         modules.add(name := waiting.pop())
         compiled = (value for value in vars(sys.modules[name]).values() if type(value).__module__.startswith("numba."))
         waiting += {value.__module__ for value in compiled if value.__module__.startswith("fastpm_ext.")} - modules
-    return hashlib.sha256(
-        b"".join(Path(str(sys.modules[n].__file__)).read_bytes() for n in sorted(modules))
-    ).hexdigest()
+    # Constants leave no trace of where they came from, so the folder that has the shared ones always counts.
+    files = {Path(str(sys.modules[name].__file__)) for name in modules} | set(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()
 
 
 def kernel(function: Callable, **options: bool) -> Any:

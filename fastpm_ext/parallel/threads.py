@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..support.checks import whole
 from .mpi import Comm, share
-from .workers import Worker
+from .workers import begin, results_of
 
 Result = TypeVar("Result")
 
@@ -42,15 +42,12 @@ def _from_environment(names: tuple[str, ...]) -> int | None:
 
 def on_threads(threads: int, work: Callable[[int], Result]) -> list[Result]:
     """`work(thread)` for each thread, the first on the caller's own."""
-    others = [Worker.begin(partial(work, thread)) for thread in range(1, threads)]
+    begun = [begin(partial(work, thread)) for thread in range(1, threads)]
     try:
         first = work(0)
     finally:
-        outcomes = [worker.outcome() for worker in reversed(others)][::-1]  # so each gets the same share next time
-    for _, error in outcomes:
-        if error:
-            raise error
-    return [first, *(result for result, _ in outcomes)]
+        others = results_of(begun)
+    return [first, *others]
 
 
 def over_range(threads: int, total: int, work: Callable[[int, int], Result]) -> list[Result]:

@@ -5,8 +5,9 @@ Waking a sleeping core takes up to 0.2 ms, and a step on a small mesh hands out 
 
 from collections.abc import Callable
 from functools import cache
+from itertools import count
 from os import getpid
-from queue import SimpleQueue
+from queue import Empty, PriorityQueue, SimpleQueue
 from threading import Thread
 from typing import Any
 
@@ -17,9 +18,10 @@ from .jit import bare_kernel
 
 LOOKS = 3000  # about a millisecond
 yield_core = types.ExternalFunction("sched_yield", types.int32())
+_numbers = count()
 
 
-class _Mailbox:
+class Mailbox:
     """A queue from one thread to another, which looks for a while before it sleeps."""
 
     def __init__(self) -> None:
@@ -44,30 +46,34 @@ def _linger(posted: np.ndarray, taken: int) -> None:
         yield_core()  # to whoever has work, if threads outnumber cores
 
 
-class Worker:
-    def __init__(self) -> None:
-        self._tasks, self._outcomes = _Mailbox(), _Mailbox()
-        Thread(target=self._serve, name="fastpm_ext", daemon=True).start()
+def begin(task: Callable[[], object]) -> Mailbox:
+    """On the oldest idle thread, so that each gets the same share next time, or else on a new one."""
+    try:
+        _, tasks = _idle(getpid()).get_nowait()
+    except Empty:
+        tasks = Mailbox()
+        Thread(target=_serve, args=(next(_numbers), tasks), name="fastpm_ext", daemon=True).start()
+    tasks.put((task, outcome := Mailbox()))
+    return outcome
 
-    @classmethod
-    def begin(cls, task: Callable[[], object]) -> "Worker":
-        """On one that is idle, or else on a new one."""
-        try:
-            worker = _idle(getpid()).pop()
-        except IndexError:
-            worker = cls()
-        worker._tasks.put(task)
-        return worker
 
-    def outcome(self) -> tuple[Any, BaseException | None]:
-        """Wait for the task's result or error. The worker is then idle."""
-        outcome = self._outcomes.get()
-        _idle(getpid()).append(self)
-        return outcome
+def results_of(begun: list[Mailbox]) -> list[Any]:
+    """Waits for all, and then raises the first error."""
+    outcomes = [outcome.get() for outcome in begun]
+    for _, error in outcomes:
+        if error:
+            raise error
+    return [result for result, _ in outcomes]
 
-    def _serve(self) -> None:
-        while True:
-            self._outcomes.put(_attempt(self._tasks.get()))
+
+def _serve(number: int, tasks: Mailbox) -> None:
+    def do(task: Callable[[], object], outcome: Mailbox) -> None:
+        attempted = _attempt(task)
+        _idle(getpid()).put((number, tasks))  # not left to the caller, whom Ctrl-C may interrupt
+        outcome.put(attempted)
+
+    while True:
+        do(*tasks.get())
 
 
 def _attempt(task: Callable[[], object]) -> tuple[object, BaseException | None]:
@@ -78,6 +84,6 @@ def _attempt(task: Callable[[], object]) -> tuple[object, BaseException | None]:
 
 
 @cache
-def _idle(process: int) -> list[Worker]:
+def _idle(process: int) -> PriorityQueue[tuple[int, Mailbox]]:
     """For each process, since a forked child inherits no threads."""
-    return []
+    return PriorityQueue()

@@ -13,14 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..gravity.clustering import LATTICE_SHOWS, MANY_HALOS, SHEET_HOLDS, clustering, is_marked_by_lattice
-from ..gravity.options import ForceOptions
+from ..gravity.options import ForceOptions, substeps_taken
 from ..steppers import Stepper, get_stepper
 from ..steppers.nesting import is_known_to_nest
 from ..support.checks import one_of
 from ..time.background import Background
 from ..time.stages import knots_of, make_stages, not_after, stages_between, times_of
 
-PRESETS = ("fast", "halos", "nbody")
+WITH_PAIRS = ("halos", "nbody")
+PRESETS = ("fast", *WITH_PAIRS)
 TUNED_START, _TUNED_SPACING = 0.04, 2.0
 
 
@@ -33,10 +34,11 @@ class _WithPairs(NamedTuple):
     power_of_a: float  # in which steps are uniform: short enough early on for the first halos, and late for the densest
 
 
-_NESTED = {"halos": _WithPairs(0.06, 13, 5, 0.8, 0.55, 0.85), "nbody": _WithPairs(0.035, 30, 5, 0.3, 1.0, 0.85)}
+_NESTED = {"halos": _WithPairs(0.06, 13, 5, 0.8, 0.55, 0.85), "nbody": _WithPairs(0.035, 30, 5, 0.3, 1.0, 1.0)}
 # Where all particles take the substeps, or the stepper has none. Runs with explicit substeps rely on these numbers.
 _NOT_NESTED = {"halos": _WithPairs(0.077, 13, 4, None, 0.55, 0.7), "nbody": _WithPairs(0.037, 30, 7, None, 1.0, 0.7)}
 _STEPS_OF_MESH = 12
+_FINEST_MESH = 4.2  # in cells between particles. With 5, "halos" loses 7% of P(k) at twice the Nyquist frequency.
 
 _PLAIN, _INTERLACED = ForceOptions("cic"), ForceOptions("cic", interlace=True)
 _SHEET = ForceOptions("pcs", "exact", deconvolve=True, resample=2)
@@ -71,7 +73,7 @@ class Preset:
     @property
     def has_pairs(self) -> bool:
         """Whether it is one that adds the pair force."""
-        return self.name in _NESTED
+        return self.name in WITH_PAIRS
 
     def clustering(self, a: float) -> float:
         return clustering(self.background, a, self.spacing)
@@ -110,6 +112,7 @@ def choose(preset: Preset, given: Given) -> Settings:
     stages = _stages(preset, force, given.steps, spacing) if given.stages is None else given.stages
     doubts = (
         _doubt_of_mesh(preset, force, given.B),
+        _doubt_of_cut(preset, force, given),
         _doubt_of_start(preset, force),
         _doubt_of_outputs(preset, force, stages),
     )
@@ -132,17 +135,33 @@ def doubt_of_other_run(chosen_for: Preset, actual: Preset, force: ForceOptions) 
     return None
 
 
+def doubt_of_other_stepper(own: Stepper, stepper: Stepper, force: ForceOptions) -> str | None:
+    if force.nesting and _suits_nesting(own) and not _suits_nesting(stepper):
+        return (
+            f"The preset chose its force and steps for {own.name}, and is less accurate with {stepper.name}. Name that "
+            "stepper in from_preset, or as time.stepper in a config."
+        )
+    return None
+
+
+def _suits_nesting(stepper: Stepper) -> bool:
+    """Other steppers need plain substeps, which also make up for some of their error in linear growth."""
+    return stepper.forces_per_step == 1 and stepper.zeldovich_consistent
+
+
 def _tuning(preset: Preset, nests: bool) -> _WithPairs | None:
     return (_NESTED if nests else _NOT_NESTED).get(preset.name)
 
 
+def _nests(preset: Preset, given: Given) -> bool:
+    if {"nesting", "substeps"} & set(given.options):
+        return bool(given.options.get("nesting"))
+    return _suits_nesting(given.stepper) and is_known_to_nest(given.stepper, preset.background)
+
+
 def _force(preset: Preset, given: Given) -> ForceOptions:
-    has_one_force = given.stepper.forces_per_step == 1
-    # Other steppers need plain substeps, which also make up for some of their error in linear growth.
-    suits = has_one_force and given.stepper.zeldovich_consistent
-    may_nest = suits and "substeps" not in given.options and is_known_to_nest(given.stepper, preset.background)
-    nests = given.options.get("nesting", may_nest)
-    pairs = _tuning(preset, bool(nests))
+    nests, has_one_force = _nests(preset, given), given.stepper.forces_per_step == 1
+    pairs = _tuning(preset, nests)
     if pairs and given.options.get("softening", True) is not None:
         own: dict[str, Any] = {"softening": float(f"{pairs.softening * preset.spacing:.3g}")}
         own |= {"substeps": pairs.substeps if has_one_force or nests else 1, "nesting": pairs.nesting}
@@ -182,7 +201,7 @@ def _steps_until(preset: Preset, force: ForceOptions, a_end: float) -> int:
     if not (pairs := _tuning(preset, bool(force.nesting))):
         return _STEPS_OF_MESH
     for_faster_orbits = max(preset.clustering(a_end) / pairs.enough_until, 1) ** (1 / 3)
-    for_fewer_substeps = max(pairs.substeps / force.substeps, 1) if force.softening else 1
+    for_fewer_substeps = max(pairs.substeps / substeps_taken(force), 1) if force.softening else 1
     span = (1 - (preset.a_start / a_end) ** pairs.power_of_a) / (1 - TUNED_START**pairs.power_of_a)
     return max(math.ceil(pairs.steps * for_faster_orbits * for_fewer_substeps * span - 0.3), 1)
 
@@ -200,6 +219,18 @@ def _doubt_of_mesh(preset: Preset, force: ForceOptions, B: float) -> str | None:
         return (
             f"At z = {1 / early[0] - 1:.3g} the preset cannot keep the lattice out of P(k), which may be 5 to 10% too "
             "high at half the Nyquist frequency. Start later, or from LPT in a run that ends at that time."
+        )
+    return None
+
+
+def _doubt_of_cut(preset: Preset, force: ForceOptions, given: Given) -> str | None:
+    """The cut shrinks with the cell, and what lies beyond it acts only once a step."""
+    cells = given.B * preset.nodes_per_particle ** (1 / 3)
+    if force.nesting and cells > _FINEST_MESH and given.steps is None and given.stages is None:
+        return (
+            f"With {cells:.2g} mesh cells between particles, too much of a halo's force is the mesh's, for which the "
+            f"steps of the preset {preset.name!r} are too long. That costs power on small scales. Use B = 2: the pair "
+            "force gives the resolution."
         )
     return None
 

@@ -73,9 +73,11 @@ class State:
 
     @property
     def lattice(self) -> Lattice | None:
-        """The lattice that Q was found to form, unless the user has replaced Q since."""
-        same_array = self._lattice and self._lattice.Q.__array_interface__ == self.Q.__array_interface__
-        return self._lattice if same_array else None
+        """The lattice that Q was found to form, unless the user has given it other positions since."""
+        if not (lattice := self._lattice):
+            return None
+        is_same_array = lattice.Q.__array_interface__ == self.Q.__array_interface__
+        return lattice if is_same_array or np.array_equal(lattice.Q, self.Q) else None
 
     def find_lattice(self, pm: ParticleMesh) -> None:
         """Note the lattice that Q forms on the nodes of `pm`, if it forms one. Collective."""

@@ -89,7 +89,10 @@ def make_schedule(
         stages = _stages_of_leapfrog(given)
         if stages is None or (given[0][0] == "K" and stepper.name == "fastpm-kdk"):
             if substeps and substeps.count > 1:
-                raise ValueError("Hand-written actions cannot take substeps. Give stages, or set substeps to 1.")
+                raise ValueError(
+                    "Hand-written actions, or those of leapfrog_with_lpt, cannot take substeps. Give stages, or set "
+                    "substeps to 1."
+                )
             return _hand_written(stepper, background, given)
         given = without_repeats(stages)
     times = checked_stages(given, may_decrease=True)

@@ -74,8 +74,13 @@ def cell_of(x: float, cells_per_length: float, cells: int) -> int:
 
 
 @bare_inlined
+def _layers_per_length(grid: CellGrid) -> float:
+    return grid.shape[2] / grid.box[2] * LAYERS
+
+
+@bare_inlined
 def layer_of(z: float, grid: CellGrid) -> int:
-    return cell_of(z, grid.shape[2] / grid.box[2] * LAYERS, grid.shape[2] * LAYERS)
+    return cell_of(z, _layers_per_length(grid), grid.shape[2] * LAYERS)
 
 
 @bare_inlined
@@ -171,10 +176,10 @@ def _sort_row(
 ) -> None:
     """Two counting sorts, by layer and then by column, while the row is in the cache."""
     slots, ny, nz, (start, stop) = cells.slots, grid.shape[1], grid.shape[2] * LAYERS, span_of_row(cells, row)
-    per_y, per_z = ny / grid.box[1], grid.shape[2] / grid.box[2] * LAYERS
+    per_y, per_z = ny / grid.box[1], _layers_per_length(grid)
     columns, layers, order, who = work[0], work[1], work[2], work[3]
-    x, y, z = _axes(cells.forces, slots, start, stop)
-    to_x, to_y, to_z = _axes(cells.positions, slots, start, stop + WIDTH)
+    x, y, z = axes_of(cells.forces, slots, start, stop)
+    to_x, to_y, to_z = axes_of(cells.positions, slots, start, stop + WIDTH)
     to_who = cells.who[start:stop]
     for n in range(len(x)):
         columns[n], layers[n] = min(np.int32(y[n] * per_y), ny - 1), min(np.int32(z[n] * per_z), nz - 1)
@@ -202,12 +207,12 @@ def _sort_row(
     # The gap is read, and stray bits there could be slow subnormal numbers.
     for axis in (to_x, to_y, to_z):
         _clear(axis[len(x) :])
-    for axis in _axes(cells.forces, slots, start, stop + WIDTH):
+    for axis in axes_of(cells.forces, slots, start, stop + WIDTH):
         _clear(axis)
 
 
 @bare_inlined
-def _axes(flat: np.ndarray, slots: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def axes_of(flat: np.ndarray, slots: int, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return flat[start:stop], flat[slots + start : slots + stop], flat[2 * slots + start : 2 * slots + stop]
 
 
@@ -237,7 +242,7 @@ def _unsort_rows(part: int, cells: Sorted, factor: float, out: np.ndarray) -> No
     for row in range(len(cells.rows)):
         if _is_in_share(cells, row, part):
             low, high = span_of_row(cells, row)
-            (x, y, z), who = _axes(cells.forces, cells.slots, low, high), cells.who[low:high]
+            (x, y, z), who = axes_of(cells.forces, cells.slots, low, high), cells.who[low:high]
             for n in range(len(who)):
                 at = np.uint64(3) * who[n]
                 out[at], out[at + np.uint64(1)] = factor * x[n], factor * y[n]

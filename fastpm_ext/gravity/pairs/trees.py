@@ -10,7 +10,7 @@ import numpy as np
 
 from ...parallel.crew import Crew, for_each
 from ...parallel.jit import bare_inlined, bare_kernel, kernel, on_stack
-from .cells import CellGrid, Sorted
+from .cells import CellGrid, Sorted, axes_of
 from .direct import SINKS, Law, add_run, is_energy, meet, no_runs, of_share
 from .sweep import AHEAD, Tiles, neighbour, owner_of
 
@@ -75,11 +75,7 @@ def _measure(positions: np.ndarray, slots: int, start: int, stop: int, numbers: 
         numbers[axis], numbers[_LOW + axis], numbers[_HIGH + axis] = added / len(along), low, high
         if high - low > numbers[_HIGH + longest] - numbers[_LOW + longest]:
             longest = axis
-    x, y, z = (
-        positions[start:stop],
-        positions[slots + start : slots + stop],
-        positions[2 * slots + start : 2 * slots + stop],
-    )
+    x, y, z = axes_of(positions, slots, start, stop)
     farthest = numbers[_RADIUS]
     for n in range(len(x)):
         farthest = max(farthest, (x[n] - numbers[0]) ** 2 + (y[n] - numbers[1]) ** 2 + (z[n] - numbers[2]) ** 2)
