@@ -159,7 +159,7 @@ def test_fast_keeps_the_lattice_out_of_an_early_output():
 @pytest.mark.parametrize(
     ("name", "a_start", "start", "run", "message"),
     [
-        ("nbody", 0.04, {"Q": np.random.default_rng(1).uniform(0, 16, (250, 3))}, {}, "are 2.54 apart"),
+        ("nbody", 0.04, {"Q": np.random.default_rng(1).uniform(0, 16, (1000, 3))}, {}, "are 1.6 apart"),
         ("fast", 0.25, {}, {}, "Start earlier, or from a higher order"),
         ("fast", 0.04, {"order": 1}, {}, "Use order 2"),
         ("halos", 0.005, {}, {}, "grows too slowly"),

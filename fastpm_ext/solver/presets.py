@@ -34,7 +34,7 @@ class _WithPairs(NamedTuple):
     power_of_a: float  # in which steps are uniform: short enough early on for the first halos, and late for the densest
 
 
-_NESTED = {"halos": _WithPairs(0.06, 13, 5, 0.8, 0.55, 0.85), "nbody": _WithPairs(0.035, 30, 5, 0.3, 1.0, 1.0)}
+_NESTED = {"halos": _WithPairs(0.06, 13, 5, 0.8, 0.55, 0.85), "nbody": _WithPairs(0.035, 32, 3, 0.3, 1.15, 1.0)}
 # Where all particles take the substeps, or the stepper has none. Runs with explicit substeps rely on these numbers.
 _NOT_NESTED = {"halos": _WithPairs(0.077, 13, 4, None, 0.55, 0.7), "nbody": _WithPairs(0.037, 30, 7, None, 1.0, 0.7)}
 _STEPS_OF_MESH = 12
