@@ -21,6 +21,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--side", type=int, default=256, help="particles along a side")
 parser.add_argument("--positions", type=Path, help="a .npy file in which to keep the run's positions, or that has them")
 flags = parser.parse_args()
+if flags.side % 32 or flags.side < 64:
+    parser.error("1024 ranks need a side of 64, 96, 128 or a larger multiple of 32")
 
 solver = Solver.from_preset(mesh(flags.side), Background(OMEGA_M), "halos")
 if flags.positions and flags.positions.exists():

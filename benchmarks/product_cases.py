@@ -27,11 +27,12 @@ def best(work, rounds=3):
     return min(seconds(work) for _ in range(rounds))
 
 
-def pairs(side, spacing=SPACING, preset="halos"):
+def pairs(side, spacing=SPACING, preset="halos", a_start=0.04):
     """Seconds for the steps of a preset, and then for one pair force and for finding the halos."""
     pm, power = ParticleMesh([side] * 3, spacing * side, dtype="f4"), linear_power(60.0)
-    solver = Solver.from_preset(pm, Background(OMEGA_M), preset)
-    state, stages = from_noise(solver, solver.whitenoise(SEED), power, 0.04), solver.make_stages(0.04, 1.0)
+    solver = Solver.from_preset(pm, Background(OMEGA_M), preset, a_start=a_start)
+    state = solver.lpt(solver.linear(solver.whitenoise(SEED), power), None, a_start, order=3)
+    stages = solver.make_stages(a_start, 1.0)
     solver.nbody(state.copy(), stages[:4])  # loads the kernels
     run = seconds(lambda: solver.nbody(state, stages))
     force, search = best(lambda: solver.gravity.pair_force(state, OMEGA_M)), best(lambda: find_halos(state))

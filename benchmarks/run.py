@@ -115,7 +115,7 @@ def accuracy():
 def pairs():
     small = flags.side // 2
     changes = {"base": {}, "alone": {"cores": 1}, "ranks": {"ranks": 2}, "large": {"side": flags.side}}
-    for preset, more in (("halos", {"fine": {"spacing": 25 / 256}}), ("nbody", {})):
+    for preset, more in (("halos", {"fine": {"spacing": 25 / 256, "a_start": 0.0125}}), ("nbody", {})):
         case = partial(measure, "pairs", script="product_cases.py", side=small, preset=preset)
         rounds = [{name: case(**options) for name, options in (changes | more).items()} for _ in range(flags.rounds)]
         parts = {"run": f"the preset {preset}"} | (
@@ -128,7 +128,8 @@ def pairs():
             cost(f"{what}, {flags.side}³ / {small}³", t["large"], t["base"], 9 * is_run)
             if more:
                 cost(f"{what}, at Camels' / Quijote's resolution", t["fine"], t["base"])
-        rows.append((f"steps of {preset}", *(rounds[0][name]["steps"] for name in ("base", *more, "base")[:2]), "", ""))
+        if more:
+            rows.append(("steps at Camels' / Quijote's", *(rounds[0][at]["steps"] for at in ("fine", "base")), "", ""))
 
 
 def halos():
