@@ -33,7 +33,7 @@ def with_mesh(steps, B):
     return timed(solver, reference.start(), make_stages(background, a_start, 1.0, steps))
 
 
-def row(label, run, name="z0", rounds=1):
+def row(label, run, name="z0", rounds=3):
     state, cost = in_turns(run, unit, rounds)
     P, r = reference.spectra(state, name)
     halos, velocity = reference.halos(state, name), reference.velocity(state, name)
@@ -50,7 +50,7 @@ with_preset("halos", 0.9, steps=2)  # loads the kernels
 with_preset("fast", steps=1)
 PRESETS = ("fast", "halos", "nbody")
 results = {f"fastpm, {steps} steps": row(f"fastpm, {steps} steps", partial(unit, steps)) for steps in (10, 40)}
-results |= {name: row(name, partial(with_preset, name), rounds=3) for name in PRESETS}
+results |= {name: row(name, partial(with_preset, name), rounds=9) for name in PRESETS}
 for label, steps, B in (("mesh alone, 48 steps", 48, 2), ("mesh alone, B = 4, 24 steps", 24, 4)):
     results[label] = row(label, partial(with_mesh, steps, B))
 print("the reference's halos:", *map(reference.halo_counts, ("z0", "z1")))

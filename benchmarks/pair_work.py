@@ -72,11 +72,11 @@ def pairs_by_column():
 
 
 def seconds_by_rank(owners, ranks, columns):
-    """Each rank's pair force on its own particles and ghosts, one after another on this core. The least of three."""
+    """Each rank's pair force on its own particles and ghosts, one after another on this core. The least of seven."""
     order = np.argsort(columns, kind="stable")
     firsts, taken = np.searchsorted(columns[order], np.arange(owners.size + 1)), np.full(ranks, np.inf)
     force, side = tuned.TunedPairs(pm, solver.gravity.splits, 1), len(owners)
-    for rank in [*range(ranks)] * 3:
+    for rank in [*range(ranks)] * 7:
         own = owners == rank
         held = np.flatnonzero(np.any([own, *(np.roll(own, step, (0, 1)) for step in sweep.AHEAD)], axis=0))
         part = X[np.concatenate([order[firsts[column] : firsts[column + 1]] for column in held])]

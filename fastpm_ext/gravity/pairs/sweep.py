@@ -102,6 +102,7 @@ def meet_row(cells: Sorted, grid: CellGrid, tiles: Tiles, law: Law, x: int) -> b
 def weigh_tiles(cells: Sorted, grid: CellGrid, tiles: Tiles, cut: float, stride: int, work: np.ndarray) -> None:
     """Add up the work of this rank's tiles, in candidate pairs, from a sample of one particle in `stride`."""
     around, runs, heights = _nothing_around(cells), no_runs(cells), cells.positions[2 * cells.slots :]
+    most = max(_WORK_IN_A_TREE, 2 * grid.crowded)  # where trees begin late, the cells just short of one cost more
     for x in range(grid.shape[0]):
         for y in range(grid.shape[1] if cells.rows[x] else 0):
             start, end = span_of_column(cells, x, y)
@@ -112,7 +113,7 @@ def weigh_tiles(cells: Sorted, grid: CellGrid, tiles: Tiles, cut: float, stride:
                 sources = -1
                 for run in range(_runs_near(heights, grid, cut, sink, sink + 1, around, runs)):
                     sources += runs.ends[run] - runs.origins[run] - WIDTH * runs.octets[run]
-                work[tiles.of_x[x], tiles.of_y[y]] += _WORK_OF_A_PARTICLE + min(stride * sources, _WORK_IN_A_TREE)
+                work[tiles.of_x[x], tiles.of_y[y]] += _WORK_OF_A_PARTICLE + min(stride * sources, most)
 
 
 @pasted
