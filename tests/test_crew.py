@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fastpm_ext.parallel.crew import for_each, gathered
-from fastpm_ext.parallel.jit import bare_inlined
+from fastpm_ext.parallel.jit import bare_inlined, on_stack
 from fastpm_ext.parallel.workers import begin, results_of, yield_core
 
 
@@ -72,3 +72,13 @@ def test_two_tasks_run_at_once():
 def test_a_thread_returns_to_the_idle_ones_by_itself():
     first, _ = begin(threading.get_ident).get()
     assert results_of([begin(threading.get_ident)]) == [first]
+
+
+def test_arrays_on_the_stack_begin_on_a_cache_line():
+    """Otherwise the pair kernel's speed depends on where each thread's stack happens to lie."""
+
+    @numba.njit
+    def offsets(like):
+        return on_stack(3, like).ctypes.data % 64, on_stack(3, like).ctypes.data % 64
+
+    assert offsets(np.zeros(1, "f4")) == (0, 0)

@@ -98,10 +98,9 @@ def on_stack(_: Any, size: Any, like: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array, item = context.make_array(kind)(context, builder), context.get_data_type(like.dtype)
-        data, width = (
-            cgutils.alloca_once(builder, item, size.literal_value),
-            cgutils.intp_t(context.get_abi_sizeof(item)),
-        )
+        data = cgutils.alloca_once(builder, item, size.literal_value)
+        data.align = 64  # that aligns the whole frame, so that no spilled vector straddles two cache lines
+        width = cgutils.intp_t(context.get_abi_sizeof(item))
         shape = [cgutils.intp_t(size.literal_value)]
         context.populate_array(array, data=data, shape=shape, strides=[width], itemsize=width, meminfo=None)
         return array._getvalue()  # noqa: SLF001
