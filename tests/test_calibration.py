@@ -6,6 +6,7 @@ from helpers import LCDM, ROOT, first_state, power, small_solver
 
 from fastpm_ext import (
     Background,
+    ForceOptions,
     Plan,
     PlaneWave,
     SheetForce,
@@ -81,6 +82,13 @@ def test_another_setup_warns_and_other_stages_are_refused(plan, options, name):
         solver.nbody(first_state(solver), plan.stages)
     with pytest.raises(ValueError, match=r"plan\.stages"):
         solver.nbody(first_state(solver), [0.1, 1.0])
+
+
+def test_heating_is_doubted_of_the_plans_run_and_not_of_every_trial():
+    solver = small_solver(8, box=16.0, force=ForceOptions(softening=0.5))
+    plan = calibrate(solver, power, 0.1, 1.0, 1, **QUICK)
+    with pytest.warns(UserWarning, match="too small for these steps"):
+        solver.nbody(first_state(solver), plan.stages, stepper=plan)
 
 
 def test_a_tolerance_is_met_at_the_required_outputs():

@@ -140,9 +140,17 @@ def test_changed_copies_of_a_presets_force_still_run():
         assert replace(NESTED, softening=None, substeps=1) == ForceOptions()
 
 
+def test_false_turns_an_option_off_as_in_a_config():
+    pm = ParticleMesh([8] * 3, 16.0)
+    for name in ("softening", "nesting"):
+        off, none = (Solver.from_preset(pm, LCDM, "halos", **{name: value}).force for value in (False, None))
+        assert off == none
+        assert getattr(off, name) is None
+
+
 @pytest.mark.filterwarnings("ignore:With nesting")
 def test_without_fast_particles_the_run_is_the_steppers_own():
-    assert np.array_equal(evolved(replace(NESTED, nesting=1e9)).P, evolved(ForceOptions(softening=0.12)).P)
+    assert np.array_equal(evolved(replace(NESTED, nesting=1e300)).P, evolved(ForceOptions(softening=0.12)).P)
 
 
 @pytest.mark.parametrize("stepper", ["bullfrog", "fastpm-kdk"])

@@ -251,6 +251,18 @@ def test_a_bad_solver_is_refused(call, message):
         call()
 
 
+@pytest.mark.parametrize("in_a_callback", [False, True])
+def test_a_state_that_has_lost_all_its_particles_is_refused(in_a_callback):
+    def empty(state):
+        state.Q, state.S, state.P = state.Q[:0], state.S[:0], state.P[:0]
+
+    state = first_state(solver := small_solver())
+    if not in_a_callback:
+        empty(state)
+    with pytest.raises(ValueError, match="no particles"):
+        solver.nbody(state, STAGES, on_stage=empty if in_a_callback else None)
+
+
 def test_the_catalog_source_gives_fastpms_columns_and_takes_a_stepper(planck):
     from fastpm.nbkit import FastPMCatalogSource
     from nbodykit.lab import LinearMesh

@@ -27,7 +27,7 @@ from ..time.stages import make_stages, not_after
 from .amplitude import check_table
 from .boltzmann import ClassModel
 from .inputs import Inputs
-from .keys import OFF_IF_FALSE, Config
+from .keys import Config
 from .timeline import Timeline, fixed_stages, timeline_of
 from .universe import Universe
 
@@ -140,7 +140,6 @@ def _settings(
 ) -> Settings:
     time = config.time
     options = {key: value for key, value in asdict(config.force).items() if key != "B" and config.gives(f"force.{key}")}
-    options |= {key: None for key in OFF_IF_FALSE if options.get(key) is False}
     stages = fixed_stages(config, inputs.stepper, times)
     stages = begun.stages if stages is None else stages
     if config.preset:

@@ -85,9 +85,6 @@ class Force:
     )
 
 
-OFF_IF_FALSE = ("softening", "nesting")  # TOML has no None
-
-
 @dataclass(frozen=True)
 class Time:
     stepper: str = _key("bullfrog", 'a name from "fastpm-ext steppers", or a plan\'s .json file')

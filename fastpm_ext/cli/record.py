@@ -12,7 +12,7 @@ import numpy as np
 
 from .._version import __version__
 from ..calibration.plan import Plan
-from ..gravity.options import ForceOptions
+from ..gravity.options import OFF_IF_FALSE, ForceOptions
 from ..io import atomic, bigfiles
 from ..io.fingerprint import digest, digest_of_files
 from ..io.record import FORMAT_VERSION, check_version
@@ -20,7 +20,7 @@ from ..io.tables import read_table
 from ..parallel.mpi import Comm
 from ..time.background import Background
 from .description import Begun, Run
-from .keys import DEFAULTS, OFF_IF_FALSE, Config
+from .keys import DEFAULTS, Config
 from .manifest import checkpoints_in
 from .timeline import fixed_stages
 from .universe import EXPANSION
@@ -99,11 +99,9 @@ def begun_with(path: Path, config: Config) -> Begun | None:
     now |= {key: "left to the preset" for key in record.get("given", ()) if key in left_out and config.preset}
     left_out -= set(record.get("given", ())) if config.preset else set()
     _refuse_changes({key: was for key, was in then.items() if key in now and key not in left_out}, now, path)
-    force = {name: then[key] for key, name in _FORCE_KEYS.items()}
-    force |= {name: force[name] or None for name in OFF_IF_FALSE}
     return Begun(
         background=_background(record, path.parent),
-        force=ForceOptions(**force),
+        force=ForceOptions(**{name: then[key] for key, name in _FORCE_KEYS.items()}),
         stages=np.array(record["stages"]) if "stages" in record else None,
         steps=then["time.steps"],
         time_spacing=then["time.spacing"],

@@ -143,7 +143,7 @@ class Gravity:
 
     def density(self, state: Particles, shift: float = 0.0) -> RealField:
         """1 + δ on the mesh, with the particles moved by `shift` cells along every axis."""
-        if self.grid.pm is not self.pm:
+        if self.grid.pm is not self.pm:  # not kept, or its mesh would stay through the run
             return Gravity(self.pm, self.options, self.grid.threads).density(state, shift)
         field = self.pm.create("real")
         self._density(state, shift, field.value)

@@ -10,6 +10,7 @@ from ..support.limits import MOST_RESAMPLING, MOST_SUBSTEPS
 
 GRADIENTS = ("fd4", "fd2", "exact")
 SUPPORTS = {"cic": 2, "tsc": 3, "pcs": 4}
+OFF_IF_FALSE = ("softening", "nesting")  # a config has no None
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,9 @@ class ForceOptions:
     nesting: float | None = None
 
     def __post_init__(self) -> None:
+        for name in OFF_IF_FALSE:
+            if getattr(self, name) is False:
+                object.__setattr__(self, name, None)
         if self.window is not None:
             object.__setattr__(self, "window", one_of("window", self.window, filter(str.islower, windows)))
         object.__setattr__(self, "gradient", one_of("gradient", self.gradient, GRADIENTS))
@@ -56,8 +60,6 @@ class ForceOptions:
         object.__setattr__(self, "substeps", whole("substeps", self.substeps, maximum=MOST_SUBSTEPS))
         if self.softening is None and self.substeps > 1:
             raise ValueError("substeps are of the short-range force, so they need a softening.")
-        if self.nesting is False:  # as in a config
-            object.__setattr__(self, "nesting", None)
         if self.nesting is not None:
             object.__setattr__(self, "nesting", positive("nesting", self.nesting))
             if self.substeps == 1:  # no error, since a preset's force brings its nesting along into `replace`

@@ -15,7 +15,7 @@ from ..parallel.mpi import Comm, together
 from ..space.lattice import Lattice
 from ..space.motion import NO_MOVES, move
 from ..space.shapes import SolverState, StepObject
-from ..space.state import as_finite_floats, check_whole, conform
+from ..space.state import as_finite_floats, check_whole, conform, require_particles
 from ..steppers.operations import Force, Kick, Move, NestedKicks
 from ..steppers.schedule import Schedule
 from ..time.background import Background
@@ -147,6 +147,7 @@ class _OnSolverState(System[StateType]):
             if self._kept and state.derived.mid_step:
                 raise ValueError("A Runge-Kutta step keeps its first particles' forces. Replace particles in on_stage.")
             state.recount()
+            require_particles(state.csize)
             state.derived.moved()
             fits = getattr(state.derived.held_force, "shape", None) == state.S.shape
             if not (with_their_force and state.comm.allreduce(fits, MPI.LAND)):

@@ -162,7 +162,7 @@ def _nests(preset: Preset, given: Given) -> bool:
 def _force(preset: Preset, given: Given) -> ForceOptions:
     nests, has_one_force = _nests(preset, given), given.stepper.forces_per_step == 1
     pairs = _tuning(preset, nests)
-    if pairs and given.options.get("softening", True) is not None:
+    if pairs and given.options.get("softening", True):
         own: dict[str, Any] = {"softening": float(f"{pairs.softening * preset.spacing:.3g}")}
         own |= {"substeps": pairs.substeps if has_one_force or nests else 1, "nesting": pairs.nesting}
         return ForceOptions(**own | dict(given.options))

@@ -16,6 +16,7 @@ from ..loop.observers import AtEachStage, Observer
 from ..loop.systems import on_every_rank, prepare_state
 from ..parallel.mpi import together
 from ..space.shapes import Monitor, SolverState
+from ..space.state import require_particles
 from ..states.vector import StateVector
 from ..steppers import Stepper, get_stepper
 from ..steppers.schedule import Schedule
@@ -121,6 +122,7 @@ class Solver(Starts):
         After an error the state can go on if it stands at a stage, and is otherwise refused.
         """
         state = self.adopt(state)
+        require_particles(state.csize)
         spacing = resolution(self.fpm, state.csize)["particle_spacing"]
         with together(self.pm.comm):
             scheme = get_stepper(self.stepper if stepper is None else stepper)

@@ -35,8 +35,7 @@ class State:
         self.Q = self.Q.astype(self.dtype, copy=False)
         self.header: dict[str, Any] = {}
         self.recount()
-        if not self.csize:
-            raise ValueError("There are no particles: Q is empty on every rank.")
+        require_particles(self.csize)
         self.S = np.zeros(self.Q.shape, self.dtype)
         self.P = np.zeros(self.Q.shape, self.dtype)
         self.a: Times = {"S": None, "P": None, "F": None}
@@ -68,8 +67,7 @@ class State:
             if with_ids:
                 self._check_ids()
         self.recount()
-        if not self.csize:
-            raise ValueError("There are no particles: Q is empty on every rank.")
+        require_particles(self.csize)
 
     @property
     def lattice(self) -> Lattice | None:
@@ -160,6 +158,11 @@ class State:
         if self.a[which] is None:
             raise ValueError("The state has no time yet. Set state.a['S'] and state.a['P'], or use Solver.lpt.")
         return float(self.a[which])
+
+
+def require_particles(count: int) -> None:
+    if not count:
+        raise ValueError("There are no particles: Q is empty on every rank.")
 
 
 def check_whole(a: Times) -> None:

@@ -148,6 +148,21 @@ def sharing():
     assert sorted(fetched[domains.isprimary(fetched)].tolist()) == sorted(own.tolist())
 
 
+def monitors():
+    """One that runs other particles on the same solver changes no bit of a nested run."""
+    force = ForceOptions(softening=0.3, substeps=3, nesting=0.001)
+    rng, solver = np.random.default_rng(7), solvers([16] * 3, B=2, force=force, stepper="bullfrog")[0]
+
+    def cluster_at(corner):
+        state = StateVector(solver, corner + rng.uniform(0, [25, 25, 64], (2000, 3)))
+        state.a.update(S=0.5, P=0.5)
+        return state
+
+    start, other = cluster_at(0), cluster_at(35)
+    watched = solver.nbody(start.copy(), [0.5, 0.51], lambda *_: solver.nbody(other.copy(), [0.5, 0.51]))
+    assert np.array_equal(watched.P, solver.nbody(start, [0.5, 0.51]).P)
+
+
 def halos():
     """Clumps, a thread around the whole box that doubles back, slabs thinner than the linking length, and none."""
     rng, along = np.random.default_rng(3), np.linspace(0, 1, 400)

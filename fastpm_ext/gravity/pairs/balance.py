@@ -12,6 +12,7 @@ import numpy as np
 
 from ...parallel.jit import kernel
 
+Shares = dict[int, np.ndarray]  # by level, the rank of each tile
 _TILES_PER_RANK = 64
 _TOLERATED = 1.03  # of the mean work
 _ROUNDS = 3

@@ -11,7 +11,7 @@ from pmesh.pm import ParticleMesh
 from ...parallel.domains import filled_domains
 from ...parallel.jit import bare_kernel, on_stack
 from ...parallel.mpi import exchange_rows
-from .balance import shared_out, tile_of_each_column, tiles_of
+from .balance import tile_of_each_column, tiles_of
 from .cells import CellGrid, cell_of, wrapped
 from .sweep import AHEAD, Tiles, neighbour, owner_of
 
@@ -21,17 +21,17 @@ class Columns:
 
     def __init__(self, pm: ParticleMesh, grid: CellGrid) -> None:
         self._comm, self._grid = pm.comm, grid
-        edges, self._homes = tiles_of(grid.shape, pm.Nmesh, filled_domains(pm), pm.comm.size)
+        edges, homes = tiles_of(grid.shape, pm.Nmesh, filled_domains(pm), pm.comm.size)
         lengths = [edge * length / edge[-1] for edge, length in zip(edges, grid.box, strict=False)]
-        self.domains = GridND(lengths, pm.comm, DomainAssign=self._homes.reshape(-1).copy())
+        self.homes = homes.reshape(-1)
+        self.domains = GridND(lengths, pm.comm, DomainAssign=self.homes.copy())
         of_x, of_y = map(tile_of_each_column, edges)
         # The kernels see the domains' ranks through this view.
-        self.tiles = Tiles(of_x, of_y, self.domains.DomainAssign.reshape(self._homes.shape), pm.comm.rank)
+        self.tiles = Tiles(of_x, of_y, self.domains.DomainAssign.reshape(homes.shape), pm.comm.rank)
 
-    def share_out(self, work: np.ndarray | None) -> None:
-        """By the work in each tile, or else to their homes."""
-        homes = self._homes.reshape(-1)
-        self.domains.DomainAssign[:] = homes if work is None else shared_out(work.reshape(-1), homes, self._comm.size)
+    def assign(self, owners: np.ndarray) -> None:
+        """The rank of each tile, flat as `homes`."""
+        self.domains.DomainAssign[:] = owners
 
     def fetch(self, Q: np.ndarray, S: np.ndarray) -> np.ndarray:
         """The flat positions, inside the box, of the particles in the columns that this rank holds. Collective."""

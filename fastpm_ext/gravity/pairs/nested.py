@@ -14,6 +14,7 @@ from ...parallel.jit import bare_kernel, kernel, read_only
 from ...parallel.mpi import Comm, sum_in_place
 from ...space.shapes import Particles
 from ..options import ForceOptions
+from .balance import Shares
 from .plain import PlainPairs
 from .tuned import TunedPairs
 
@@ -21,6 +22,7 @@ from .tuned import TunedPairs
 _WORTH_A_LEVEL = 0.01
 # A bend falls as the square of the step. But a particle that needs substeps at all soon meets a larger force.
 _POWER_OF_SUBSTEPS = 1.3
+_NEVER_REACHED = 1e19  # a force whose square float32 still holds
 
 
 def level_limits(options: ForceOptions, response: float) -> np.ndarray:
@@ -41,8 +43,11 @@ class Levels:
     ) -> None:  # fmt: skip
         self._pairs, self._strength, self._idle, self._threads = pairs, strength, idle, threads
         self._axes = tuple(range(state.S.shape[1]))  # their number is part of the type, so loops over them unroll
-        force = self._force(state, None, lead, level=1, anew=True)
-        depths, squares = np.empty(len(force), np.uint8), tuple(np.square(limits).astype(force.dtype))
+        force = self._force(state, None, lead, level=1, shares={})
+        depths, squares = (
+            np.empty(len(force), np.uint8),
+            tuple(np.square(np.minimum(limits, _NEVER_REACHED)).astype(force.dtype)),
+        )
         with gathered(threads) as crew:
             _grade(crew, force.reshape(-1), squares, self._axes, depths)
         self._members = [np.flatnonzero(depths != 0)]
@@ -50,28 +55,30 @@ class Levels:
             self._members.append(self._members[-1][depths[self._members[-1]] > level])
         self.counts = np.array([len(members) for members in self._members])
         sum_in_place(comm, self.counts)
-        self._kicked: set[int] = set()
+        self._shares: Shares = {}
 
     def kick(self, state: Particles, level: int, lead: float, factor: float) -> None:
         """As `NestedKicks` describes it."""
         if self.counts[level - 1] < (2 if level == 1 else _WORTH_A_LEVEL * state.csize):
             return
         members, real = self._members[level - 1], state.S.dtype.type
-        force = self._force(state, members, lead, level, anew=level not in self._kicked).reshape(-1)
-        self._kicked.add(level)
+        force = self._force(state, members, lead, level, self._shares).reshape(-1)
         with gathered(self._threads) as crew:
             _kick(crew, state.S.reshape(-1), state.P.reshape(-1), members, real(lead), real(factor), force, self._axes)
 
-    def _force(self, state: Particles, members: np.ndarray | None, lead: float, level: int, anew: bool) -> np.ndarray:
+    def _force(
+        self, state: Particles, members: np.ndarray | None, lead: float, level: int, shares: Shares
+    ) -> np.ndarray:
         Q, S, P = read_only(state.Q), state.S.reshape(-1), state.P.reshape(-1)
         count, ndim = len(state.S if members is None else members), len(self._axes)
         X = self._pairs.room(count * ndim, S.dtype)
         with gathered(self._threads) as crew:
             _look_ahead(crew, Q, S, P, members, S.dtype.type(lead), X, self._axes)
         X = X.reshape(-1, ndim)
-        return self._pairs.forces(X, X[:0], self._strength, self._idle(), level, anew)
+        return self._pairs.forces(X, X[:0], self._strength, self._idle(), level, shares)
 
 
+# A kernel for each task, since numba cannot cache one that is handed a function.
 @kernel
 def _look_ahead(crew: Crew, *arguments: Any) -> None:
     for_each(crew, shares_of(crew), _look_ahead_share, (crew, *arguments))

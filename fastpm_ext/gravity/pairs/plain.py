@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from ...space.state import wrap
 from ..engine import NOT_FINITE
+from .balance import Shares
 from .split import Split
 
 _SINKS_AT_ONCE = 8192
@@ -23,8 +24,9 @@ class PlainPairs:
         self._comm, self._box, self._splits = pm.comm, pm.BoxSize, splits
 
     def forces(
-        self, Q: np.ndarray, S: np.ndarray, strength: float, idle: np.ndarray | None, level: int = 0, anew: bool = True
-    ) -> np.ndarray:
+        self, Q: np.ndarray, S: np.ndarray, strength: float, idle: np.ndarray | None, level: int = 0,
+        shares: Shares | None = None,
+    ) -> np.ndarray:  # fmt: skip
         result, split = np.zeros(Q.shape), self._splits[level]
         for sinks, apart, r2 in self._pairs(Q, S, split.cut):
             np.add.at(result, sinks, (split.core.pull(r2) - split.share.pull(r2))[:, None] * apart)

@@ -11,6 +11,7 @@ from ...parallel.jit import read_only
 from ...parallel.mpi import sum_in_place
 from ..engine import NOT_FINITE
 from . import trees
+from .balance import Shares, shared_out
 from .cells import Allocate, CellGrid, Sorted, sort_into_columns, unsort
 from .direct import Law, make_law
 from .exchange import Columns
@@ -37,19 +38,24 @@ class TunedPairs:
         self._kept = np.empty(0)
 
     def forces(
-        self, Q: np.ndarray, S: np.ndarray, strength: float, idle: np.ndarray | None, level: int = 0, anew: bool = True
-    ) -> np.ndarray:
+        self, Q: np.ndarray, S: np.ndarray, strength: float, idle: np.ndarray | None, level: int = 0,
+        shares: Shares | None = None,
+    ) -> np.ndarray:  # fmt: skip
         """`strength` times the sum of pull × separation. The array is valid until the next call.
 
-        `idle` is memory that may be overwritten. Unless `anew`, ranks share the pairs as they last did on that level.
+        `idle` is memory that may be overwritten. Ranks share the pairs as `shares` says, where a level's first
+        call notes how.
         """
-        if anew and self._comm.size > 1:
-            self._share_among_ranks(Q, S, level, idle)
+        if self._comm.size > 1:
+            shares = {} if shares is None else shares
+            if level not in shares:
+                shares[level] = self._fair_share(Q, S, level, idle)
+            self._columns[level].assign(shares[level])
         return self._sum(Q, S, strength, idle, level, is_energy=False)
 
     def binding(self, Q: np.ndarray, S: np.ndarray) -> float:
         """Minus the potential at each particle, its own included, summed over all of them."""
-        self._columns[0].share_out(None)  # whatever came before, the rounding is the same
+        self._columns[0].assign(self._columns[0].homes)  # whatever came before, the rounding is the same
         return float(self._comm.allreduce(self._sum(Q, S, 1.0, None, 0, is_energy=True)[:, 0].sum(dtype=float)))
 
     def room(self, size: int, dtype: np.dtype) -> np.ndarray:
@@ -85,19 +91,19 @@ class TunedPairs:
             raise ValueError(NOT_FINITE)
         return cells
 
-    def _share_among_ranks(self, Q: np.ndarray, S: np.ndarray, level: int, idle: np.ndarray | None) -> None:
+    def _fair_share(self, Q: np.ndarray, S: np.ndarray, level: int, idle: np.ndarray | None) -> np.ndarray:
         """From the positions alone, so that a restarted run shares alike. A sample meets at its tiles' homes."""
         grid, columns, lend = self._grids[level], self._columns[level], _lender(idle)
         stride = sample_stride(self._comm.allreduce(len(Q)), self._comm.size)
         sample = (Q[::stride] + S[::stride] if len(S) else Q[::stride].copy()).reshape(-1)
-        columns.share_out(None)
+        columns.assign(columns.homes)
         sample = columns.fetch(read_only(sample), sample[:0])
         with gathered(self._threads) as crew:
             cells = self._sorted(crew, read_only(sample), sample[:0], grid, lend, lend)
         work = np.zeros(columns.tiles.owners.shape, np.int64)
         weigh_tiles(cells, grid, columns.tiles, self._splits[level].cut, stride, work)
         sum_in_place(self._comm, work)
-        columns.share_out(work)
+        return shared_out(work.reshape(-1), columns.homes, self._comm.size)
 
 
 def _meet_crowds(crew: Crew, cells: Sorted, grid: CellGrid, tiles: Tiles, law: Law) -> None:
