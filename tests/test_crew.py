@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 import pytest
+from helpers import launch
 
 from fastpm_ext.parallel.crew import for_each, gathered
 from fastpm_ext.parallel.jit import bare_inlined, on_stack
@@ -82,3 +83,25 @@ def test_arrays_on_the_stack_begin_on_a_cache_line():
         return on_stack(3, like).ctypes.data % 64, on_stack(3, like).ctypes.data % 64
 
     assert offsets(np.zeros(1, "f4")) == (0, 0)
+
+
+INTERRUPTED = """
+import faulthandler, random, signal
+from fastpm_ext.parallel.threads import on_threads
+expected = on_threads(2, int)
+faulthandler.dump_traceback_later(60, exit=True)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+random.seed(0)
+for _ in range(1000):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 3e-4))
+        for _ in range(1000):
+            on_threads(2, int)
+    except KeyboardInterrupt:
+        pass
+    assert on_threads(2, int) == expected
+"""
+
+
+def test_threads_still_serve_after_ctrl_c_at_any_moment():
+    launch("-c", INTERRUPTED)

@@ -223,13 +223,19 @@ def forgetful(step):
         ({"nesting": 0}, "bullfrog", "nesting must be"),
         ({"nesting": float("nan")}, "bullfrog", "nesting must be"),
         ({}, "rk3", "Runge-Kutta"),
-        ({}, Stepper("late", late_kick), "at the present positions"),
         ({}, Stepper("forgetful", forgetful), "forgetting the momentum"),
     ],
 )
 def test_what_cannot_nest_is_refused(options, stepper, message):
     with pytest.raises(ValueError, match=message):
         evolved(replace(NESTED, **options), stepper)
+
+
+def test_a_stepper_that_kicks_with_an_earlier_force_takes_plain_substeps():
+    late = Stepper("late", late_kick)
+    with pytest.warns(UserWarning, match="at the present positions"):
+        state = evolved(NESTED, late)
+    assert np.array_equal(state.P, evolved(replace(NESTED, nesting=None), late).P)
 
 
 @pytest.mark.parametrize("stepper", ["symplectic2", Stepper("late", late_kick, zeldovich_consistent=True)])

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pmesh.pm import ParticleMesh
 
-from fastpm_ext import ForceOptions, Plan, Solver, analysis, read_snapshot
+from fastpm_ext import ForceOptions, Plan, Solver, analysis, get_stepper, read_snapshot
 
 
 def from_preset(name, spacing=2.0, side=8, **arguments):
@@ -43,6 +43,22 @@ def test_a_stepper_that_the_preset_was_not_told_of_gives_a_warning():
     solver.nbody(first_state(solver, 0.04), [0.04, 0.1], stepper="powerfrog")
     with pytest.warns(UserWarning, match="less accurate with symplectic2"):
         solver.nbody(first_state(solver, 0.04), [0.04, 0.1], stepper="symplectic2")
+    solver.stepper = get_stepper("symplectic4")
+    with pytest.warns(UserWarning, match="less accurate with symplectic4"):
+        solver.nbody(first_state(solver, 0.04), [0.04, 0.1])
+
+
+@pytest.mark.parametrize("options", [{}, {"substeps": 4}])
+def test_a_plan_gets_the_force_that_it_was_calibrated_with(options):
+    calibrated = from_preset("halos", **options)
+    setup = {name: value for name, value in calibrated.setup().items() if name != "nesting" or value}  # as in 0.2.0
+    assert from_preset("halos", stepper=Plan([0.04, 1.0], [0.0], setup)).force == calibrated.force
+
+
+def test_explicit_substeps_do_not_inherit_the_nesting_of_a_given_force():
+    nested = from_preset("halos").force
+    assert from_preset("halos", force=nested, substeps=4).force == replace(nested, substeps=4, nesting=None)
+    assert from_preset("halos", force=nested, substeps=7, nesting=0.5).force.nesting == 0.5
 
 
 def test_settings_follow_the_resolution_and_yield_to_what_is_given():

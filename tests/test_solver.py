@@ -1,3 +1,5 @@
+from functools import partial
+
 import fastpm.core
 import numpy as np
 import pytest
@@ -374,6 +376,26 @@ def test_particles_that_are_reordered_in_place_get_their_own_force(force):
     solver = small_solver(stepper="fastpm-kdk", force=force)
     plain, reordered = (solver.nbody(first_state(solver), STAGES, on_stage=call) for call in (None, reverse))
     assert relative_error(reordered.P[::-1], plain.P) < 1e-10
+
+
+@pytest.mark.parametrize("force", [ForceOptions(), ForceOptions(softening=0.8, substeps=2)])
+def test_a_force_that_a_monitor_changes_and_sorts_in_place_is_kept(force):
+    def strengthen(sorts, action, ai, ac, af, state, event):
+        if action == "F":
+            state.F[...] *= 1.5
+            for array in (state.Q, state.S, state.P, state.F) if sorts else ():
+                array[...] = np.roll(array, 7, axis=0)
+
+    solver = small_solver(stepper="fastpm-kdk", force=force)
+    kept, reordered = (solver.nbody(first_state(solver), STAGES, partial(strengthen, sorts)) for sorts in (False, True))
+    assert relative_error(reordered.P[np.lexsort(reordered.Q.T[::-1])], kept.P) < 1e-10
+
+
+@pytest.mark.filterwarnings("ignore:With . cells between particles")
+def test_the_sheet_of_a_lattice_coarser_than_pm_is_that_of_its_own_solver():
+    force = ForceOptions("pcs", deconvolve=True, resample=2)
+    own, other = small_solver(8, box=64.0, B=4, force=force), small_solver(16, box=64.0, B=2, force=force)
+    assert relative_error(*(solver.nbody(first_state(own), STAGES).P for solver in (own, other))) < 1e-10
 
 
 def test_a_mesh_that_cannot_be_had_is_refused():

@@ -85,9 +85,7 @@ class Trials:
         """T - 1 and 1 - r of the pooled realisations, by time and shell. Collective."""
         box, sums = self._box, []
         with together(box.comm), warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", UserWarning
-            )  # doubts of steps that are only tried; a plan's run gives its own
+            warnings.simplefilter("ignore", UserWarning)  # these steps are only tried; a plan's run gives its own
             for start, truth in self._runs:
                 ours = box.evolve(start, stages, stepper, self._times)
                 sums.append([box.power(ours, ours), box.power(truth, truth), box.power(ours, truth)])

@@ -70,9 +70,15 @@ def _memory_of(array: object) -> object:
     return getattr(array, "__array_interface__", id(array))
 
 
-def _sample_of(Q: np.ndarray) -> bytes:
-    """Enough to notice a sort or a shuffle in place. All of Q would cost as much as a kick."""
-    return Q[:: len(Q) // _SAMPLED + 1].tobytes()
+def _sample_of(array: object) -> bytes:
+    """Enough to notice a sort or a shuffle in place. The whole array would cost as much as a kick."""
+    rows = np.atleast_1d(np.asarray(array))
+    return rows[:: len(rows) // _SAMPLED + 1].tobytes()
+
+
+def _marks_of(Q: object, S: object, P: object, F: object) -> list[object]:
+    """They differ if an array is replaced while the old one lives, or if Q or F is changed in place."""
+    return [(_memory_of(Q), _sample_of(Q)), _memory_of(S), _memory_of(P), (_memory_of(F), _sample_of(F))]
 
 
 def _force_held_by(state: SolverState) -> np.ndarray | None:
@@ -123,16 +129,16 @@ class _OnSolverState(System[StateType]):
 
     def show(self, call: Callable[[], object], action: str = "", event: object = None) -> None:
         state = self.state
-        before, sample = (state.Q, state.S, state.P, _force_held_by(state)), _sample_of(state.Q)
+        arrays = state.Q, state.S, state.P, _force_held_by(state)
+        before = _marks_of(*arrays)
         if _is_ours(state):
             providers = (event.providers() if isinstance(event, ForceEvent) else state.providers()) | self._providers()
             with state.derived.shown(providers, self._between_stages if action == "F" else None):
                 call()
         else:
             call()
-        now = state.Q, state.S, state.P, _force_held_by(state)
-        replaced = np.array([_memory_of(new) != _memory_of(old) for new, old in zip(now, before, strict=True)])
-        replaced[0] = replaced[0] or _sample_of(state.Q) != sample
+        now = _marks_of(state.Q, state.S, state.P, _force_held_by(state))
+        replaced = np.array([new != old for new, old in zip(now, before, strict=True)])
         state.pm.comm.Allreduce(MPI.IN_PLACE, replaced, MPI.LOR)
         if replaced[:3].any():
             with together(state.pm.comm):
@@ -234,7 +240,10 @@ class OwnForce(_OnSolverState[OwnState]):
     def _find_lattice(self) -> Lattice | None:
         if not self._gravity.options.needs_lattice:
             return None
-        if lattice := Lattice.find(self.state.pm, self.state.Q):  # the state's own misses a reordering in place
+        # The state's own lattice misses a reordering in place, but knows its mesh, which need not be the solver's.
+        state, known = self.state, self.state.lattice
+        pm = known.pm if state.comm.allreduce(known is not None, MPI.LAND) and known else state.pm
+        if lattice := Lattice.find(pm, state.Q):
             return lattice
         raise ValueError(
             "Resampling the sheet needs one particle from each node of pm, as Solver.lattice gives. "

@@ -5,9 +5,10 @@ Waking a sleeping core takes up to 0.2 ms, and a step on a small mesh hands out 
 
 from collections.abc import Callable
 from functools import cache
+from heapq import heappop, heappush
 from itertools import count
 from os import getpid
-from queue import Empty, PriorityQueue, SimpleQueue
+from queue import SimpleQueue
 from threading import Thread
 from typing import Any
 
@@ -49,8 +50,8 @@ def _linger(posted: np.ndarray, taken: int) -> None:
 def begin(task: Callable[[], object]) -> Mailbox:
     """On the oldest idle thread, so that each gets the same share next time, or else on a new one."""
     try:
-        _, tasks = _idle(getpid()).get_nowait()
-    except Empty:
+        _, tasks = heappop(_idle(getpid()))
+    except IndexError:
         tasks = Mailbox()
         Thread(target=_serve, args=(next(_numbers), tasks), name="fastpm_ext", daemon=True).start()
     tasks.put((task, outcome := Mailbox()))
@@ -69,7 +70,7 @@ def results_of(begun: list[Mailbox]) -> list[Any]:
 def _serve(number: int, tasks: Mailbox) -> None:
     def do(task: Callable[[], object], outcome: Mailbox) -> None:
         attempted = _attempt(task)
-        _idle(getpid()).put((number, tasks))  # not left to the caller, whom Ctrl-C may interrupt
+        heappush(_idle(getpid()), (number, tasks))  # not left to the caller, whom Ctrl-C may interrupt
         outcome.put(attempted)
 
     while True:
@@ -84,6 +85,6 @@ def _attempt(task: Callable[[], object]) -> tuple[object, BaseException | None]:
 
 
 @cache
-def _idle(process: int) -> PriorityQueue[tuple[int, Mailbox]]:
-    """For each process, since a forked child inherits no threads."""
-    return PriorityQueue()
+def _idle(process: int) -> list[tuple[int, Mailbox]]:
+    """For each process, since a forked child inherits no threads. A heap, since Ctrl-C could leave a queue locked."""
+    return []

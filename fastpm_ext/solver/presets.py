@@ -20,8 +20,6 @@ from ..support.checks import one_of
 from ..time.background import Background
 from ..time.stages import knots_of, make_stages, not_after, stages_between, times_of
 
-WITH_PAIRS = ("halos", "nbody")
-PRESETS = ("fast", *WITH_PAIRS)
 TUNED_START, _TUNED_SPACING = 0.04, 2.0
 
 
@@ -37,6 +35,8 @@ class _WithPairs(NamedTuple):
 _NESTED = {"halos": _WithPairs(0.06, 13, 5, 0.8, 0.55, 0.85), "nbody": _WithPairs(0.035, 32, 3, 0.3, 1.15, 1.0)}
 # Where all particles take the substeps, or the stepper has none. Runs with explicit substeps rely on these numbers.
 _NOT_NESTED = {"halos": _WithPairs(0.077, 13, 4, None, 0.55, 0.7), "nbody": _WithPairs(0.037, 30, 7, None, 1.0, 0.7)}
+WITH_PAIRS = tuple(_NESTED)
+PRESETS = ("fast", *WITH_PAIRS)
 _STEPS_OF_MESH = 12
 _FINEST_MESH = 4.2  # in cells between particles. With 5, "halos" loses 7% of P(k) at twice the Nyquist frequency.
 
@@ -106,7 +106,7 @@ class Settings:
 
 
 def choose(preset: Preset, given: Given) -> Settings:
-    force = replace(given.force, **given.options) if given.force else _force(preset, given)
+    force = _force(preset, given)
     pairs = _tuning(preset, nests=bool(force.nesting))
     spacing = given.time_spacing or (pairs.power_of_a if pairs else "D")
     stages = _stages(preset, force, given.steps, spacing) if given.stages is None else given.stages
@@ -135,11 +135,11 @@ def doubt_of_other_run(chosen_for: Preset, actual: Preset, force: ForceOptions) 
     return None
 
 
-def doubt_of_other_stepper(own: Stepper, stepper: Stepper, force: ForceOptions) -> str | None:
-    if force.nesting and _suits_nesting(own) and not _suits_nesting(stepper):
+def doubt_of_stepper(stepper: Stepper, force: ForceOptions) -> str | None:
+    if force.nesting and not _suits_nesting(stepper):
         return (
-            f"The preset chose its force and steps for {own.name}, and is less accurate with {stepper.name}. Name that "
-            "stepper in from_preset, or as time.stepper in a config."
+            f"The preset's nested steps are less accurate with {stepper.name}. Name that stepper in from_preset, or as "
+            "time.stepper in a config, and leave nesting to the preset."
         )
     return None
 
@@ -156,10 +156,16 @@ def _tuning(preset: Preset, nests: bool) -> _WithPairs | None:
 def _nests(preset: Preset, given: Given) -> bool:
     if {"nesting", "substeps"} & set(given.options):
         return bool(given.options.get("nesting"))
+    fitted = getattr(given.stepper, "setup", {})  # a plan's errors hold only for the force that it was made with
+    if isinstance(fitted, Mapping) and fitted.get("softening") and not fitted.get("nesting"):
+        return False
     return _suits_nesting(given.stepper) and is_known_to_nest(given.stepper, preset.background)
 
 
 def _force(preset: Preset, given: Given) -> ForceOptions:
+    if given.force:
+        kept = replace(given.force, nesting=None) if "substeps" in given.options else given.force
+        return replace(kept, **given.options)
     nests, has_one_force = _nests(preset, given), given.stepper.forces_per_step == 1
     pairs = _tuning(preset, nests)
     if pairs and given.options.get("softening", True):
@@ -229,8 +235,8 @@ def _doubt_of_cut(preset: Preset, force: ForceOptions, given: Given) -> str | No
     if force.nesting and cells > _FINEST_MESH and given.steps is None and given.stages is None:
         return (
             f"With {cells:.2g} mesh cells between particles, too much of a halo's force is the mesh's, for which the "
-            f"steps of the preset {preset.name!r} are too long. That costs power on small scales. Use B = 2: the pair "
-            "force gives the resolution."
+            f"steps of the preset {preset.name!r} are too long. That costs power on small scales. Use B = 2 and a node "
+            "a particle: the pair force gives the resolution."
         )
     return None
 

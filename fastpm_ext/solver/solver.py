@@ -27,7 +27,7 @@ from ..time.stages import Stepping, knots_of, make_stages
 from .base import check_mesh, checked_options, resolution
 from .evolution import evolve, schedule_for, stages_so_far
 from .outputs import Outputs, checked_outputs
-from .presets import TUNED_START, Given, Preset, choose, doubt_of_other_run, doubt_of_other_stepper
+from .presets import TUNED_START, Given, Preset, choose, doubt_of_other_run, doubt_of_stepper
 from .starts import Starts, lpt_of
 
 
@@ -165,7 +165,7 @@ class Solver(Starts):
             warnings.warn(doubt, stacklevel=3)
         if self.preset is None or stages[-1] <= stages[0]:
             return
-        if doubt := doubt_of_other_stepper(self.stepper, schedule.stepper, self.force):
+        if doubt := doubt_of_stepper(schedule.stepper, self.force):
             self._warn(doubt)
         # This may be one part of a longer run.
         history = [*stages_so_far(state, schedule.start), *stages]

@@ -38,12 +38,6 @@ class Nesting:
         """Each drift gets its kicks. Where the stepper kicks between two drifts, the nested kicks that end the first
         are `carried` through that kick's damping, and join those that open the second.
         """
-        if not can_nest(step, a0):
-            raise ValueError(
-                "Nesting needs a stepper that kicks by the whole force at the present positions, as Runge-Kutta does "
-                "not. Name the stepper to the preset itself, which then adapts, or give nesting=None (false in a "
-                "config), and for Runge-Kutta substeps=1."
-            )
         earlier, later = background.D(sorted((a0, a1)))
         if later < self.from_growth or later > _MOST_GROWTH * earlier:
             return step

@@ -22,7 +22,7 @@ from ..time.stages import (
 )
 from .base import Step, Stepper
 from .kdk import fastpm_drift, fastpm_kick
-from .nesting import Nesting
+from .nesting import Nesting, can_nest
 from .operations import (
     AnyForce,
     BeforeDrift,
@@ -102,12 +102,8 @@ def make_schedule(
         raise ValueError(f"steps × substeps can be at most {MOST_SUBSTEPS_IN_ALL:,}. Lower one of them.")
     label = time_type(given)
     steps = (_backward_steps if times[-1] < times[0] else _steps)(stepper, background, times)
-    if isinstance(substeps, Nesting) and times[-1] < times[0]:
-        warnings.warn(
-            "Nested steps do not retrace a run exactly, since the way back chooses other particles for them. For a "
-            "run that can be undone, give substeps without nesting.",
-            stacklevel=4,
-        )
+    if isinstance(substeps, Nesting):
+        substeps = _nesting_if_able(substeps, stepper, steps, times)
     if substeps and substeps.count > 1:
         steps = [substeps.apply(step, background, *ends) for step, ends in zip(steps, pairwise(times), strict=True)]
     steps = [[replace(op, to=label(op.to)) if isinstance(op, Move) else op for op in step] for step in steps]
@@ -125,6 +121,30 @@ def make_schedule(
             operations.append(Drift(label(times[0]), 0.0))  # gives a monitor its call at the first stage
         operations += [Stage(index), *step]
     return Schedule(stepper, times, operations, label(times[0]))
+
+
+def _nesting_if_able(
+    nesting: Nesting, stepper: Stepper, steps: list[list[Operation]], times: np.ndarray
+) -> Nesting | Substeps:
+    if any(getattr(op, "earlier", ()) for step in steps for op in step):
+        raise ValueError(
+            "A Runge-Kutta stepper cannot nest. Name it to the preset itself, which then adapts, or give substeps=1 "
+            "and no nesting."
+        )
+    if not all(map(can_nest, steps, times)):
+        warnings.warn(
+            f"The stepper {stepper.name!r} cannot nest, since it does not kick by the whole force at the present "
+            "positions. All particles take the substeps instead, which is slower. Give substeps without nesting.",
+            stacklevel=5,
+        )
+        return Substeps(nesting.ratios[0], nesting.from_growth)
+    if times[-1] < times[0]:
+        warnings.warn(
+            "Nested steps do not retrace a run exactly, since the way back chooses other particles for them. For a "
+            "run that can be undone, give substeps without nesting.",
+            stacklevel=5,
+        )
+    return nesting
 
 
 def _steps(stepper: Stepper, background: Background, times: np.ndarray) -> list[list[Operation]]:

@@ -141,7 +141,9 @@ def sharing():
     state = StateVector(solver, X[WORLD.rank :: WORLD.size].copy())
     solver.gravity.pair_force(state, LCDM.Omega_m)
     columns = solver.gravity.pairs._columns[0]
-    domains = GridND(columns.domains.edges, DomainAssign=columns.domains.DomainAssign)
+    of_x, of_y, owners, _ = columns.tiles
+    edges = [np.append(0, np.bincount(tiles).cumsum()) * 128 / len(tiles) for tiles in (of_x, of_y)]
+    domains = GridND(edges, DomainAssign=owners.reshape(-1))
     own = domains.decompose(state.Q).exchange(state.Q)
     assert len(own) < 1.35 * len(X) / WORLD.size
     fetched = columns.fetch(state.Q.reshape(-1), state.S.reshape(-1)).reshape(-1, 3)

@@ -5,7 +5,6 @@ So each pair is computed once, just as on one rank.
 """
 
 import numpy as np
-from pmesh.domain import GridND
 from pmesh.pm import ParticleMesh
 
 from ...parallel.domains import filled_domains
@@ -22,16 +21,12 @@ class Columns:
     def __init__(self, pm: ParticleMesh, grid: CellGrid) -> None:
         self._comm, self._grid = pm.comm, grid
         edges, homes = tiles_of(grid.shape, pm.Nmesh, filled_domains(pm), pm.comm.size)
-        lengths = [edge * length / edge[-1] for edge, length in zip(edges, grid.box, strict=False)]
-        self.homes = homes.reshape(-1)
-        self.domains = GridND(lengths, pm.comm, DomainAssign=self.homes.copy())
         of_x, of_y = map(tile_of_each_column, edges)
-        # The kernels see the domains' ranks through this view.
-        self.tiles = Tiles(of_x, of_y, self.domains.DomainAssign.reshape(homes.shape), pm.comm.rank)
+        self.homes, self.tiles = homes.reshape(-1), Tiles(of_x, of_y, homes.copy(), pm.comm.rank)
 
     def assign(self, owners: np.ndarray) -> None:
         """The rank of each tile, flat as `homes`."""
-        self.domains.DomainAssign[:] = owners
+        self.tiles.owners.reshape(-1)[:] = owners
 
     def fetch(self, Q: np.ndarray, S: np.ndarray) -> np.ndarray:
         """The flat positions, inside the box, of the particles in the columns that this rank holds. Collective."""
