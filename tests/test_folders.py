@@ -140,6 +140,14 @@ def test_a_key_that_is_left_to_the_preset_again_is_a_change(tmp_path, capsys):
     assert "force.substeps was 2" in refused(capsys, tmp_path / "output", "run", small(tmp_path, "halos"), "--resume")
 
 
+@pytest.mark.filterwarnings("ignore:The output at z = .* comes after|softening = .* is too small")
+def test_writing_out_a_presets_substeps_would_end_its_nesting_and_is_a_change(tmp_path, capsys):
+    stop(small(tmp_path, "halos"))
+    config = small(tmp_path, "halos", force={"substeps": 5})
+    assert "since force.substeps is given" in refused(capsys, tmp_path / "output", "run", config, "--resume")
+    assert command("run", small(tmp_path, "halos", force={"substeps": 5, "nesting": 0.8}), "--resume") == 0
+
+
 def test_a_cone_that_has_lost_a_piece_is_not_resumed(tmp_path, capsys):
     stop(config := small(tmp_path, time={"steps": 2}, output={"redshifts": [0.005, 0]}, lightcone={"z_max": 0.01}), 0)
     shutil.rmtree(next(tmp_path.glob("output/lightcone/particles-*")))

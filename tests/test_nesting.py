@@ -204,9 +204,11 @@ def test_a_run_backwards_says_that_it_is_not_exact():
     assert relative_error(state.S, start_of(state.solver, 0.2).S) < 0.01
 
 
-def test_a_loose_nesting_gives_a_warning():
-    with pytest.warns(UserWarning, match="Lower it to"):
-        evolved(replace(NESTED, nesting=3))
+@pytest.mark.parametrize(("substeps", "loosest"), [(3, 0.6), (4, 1), (9, 1)])
+def test_a_loose_nesting_gives_a_warning(substeps, loosest):
+    evolved(replace(NESTED, substeps=substeps, nesting=loosest))
+    with pytest.warns(UserWarning, match=f"Lower it to {loosest} or"):
+        evolved(replace(NESTED, substeps=substeps, nesting=1.1 * loosest))
 
 
 def late_kick(step):

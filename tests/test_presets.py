@@ -119,6 +119,7 @@ def test_a_config_with_a_preset_runs_as_the_solver_does(tmp_path, capsys):
         (None, {"force": {"softening": 9}}, "beyond the pair force's cut"),
         ("halos", {"force": {"softening": False, "substeps": 2}}, "need a softening"),
         ("halos", {"force": {"nesting": True}}, "a number such as"),
+        ("halos", {"force": {"nesting": "a"}}, "a number or false, not"),
         ("halos", {"force": {"nesting": 0}}, "force.nesting must be"),
         (None, {"force": {"softening": 0.3, "nesting": 0.5}}, "force.nesting needs"),
         ("fast", {"force": {"softening": 0.3, "nesting": 0.5}}, "force.nesting needs"),

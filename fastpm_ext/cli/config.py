@@ -84,6 +84,8 @@ def _typed(name: str, value: Any, kind: Any) -> Any:
     elif type(value) in allowed and not isinstance(value, float):
         return value
     names = ["a list"] * len(lists) + [_TYPE_NAMES[option] for option in allowed if option in _TYPE_NAMES]
+    if float in allowed and bool in allowed:  # an amount that can be turned off
+        names = ["a number", "false"]
     raise ValueError(f"{name} must be {' or '.join(names)}, not {value!r}.")
 
 

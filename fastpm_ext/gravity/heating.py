@@ -8,7 +8,8 @@ from ..time.background import Background
 from .clustering import MANY_HALOS, clustering
 from .options import ForceOptions, substeps_taken
 
-_HEATING, _LOOSEST_NESTING = 2.0, 1.5
+_HEATING = 2.0
+_SUBSTEPS_FOR_LOOSEST = 5  # with fewer, the particles just short of the second level are heated too
 
 
 def heating_doubt(options: ForceOptions, background: Background, stages: np.ndarray, spacing: float) -> str | None:
@@ -16,10 +17,11 @@ def heating_doubt(options: ForceOptions, background: Background, stages: np.ndar
     a_end = float(stages.max())
     if not options.softening or len(stages) < 2 or clustering(background, a_end, spacing) < MANY_HALOS:
         return None
-    if (options.nesting or 0) > _LOOSEST_NESTING:
+    loosest = min(substeps_taken(options) / _SUBSTEPS_FOR_LOOSEST, 1)
+    if (options.nesting or 0) > loosest:
         return (
-            f"With nesting = {options.nesting:g}, particles in small halos take no substeps, so close passes will heat "
-            f"those halos and dissolve them. Lower it to {_LOOSEST_NESTING:g} or less."
+            f"With nesting = {options.nesting:g}, particles in small halos take too few substeps, so close passes will "
+            f"heat those halos and dissolve them. Lower it to {loosest:g} or less."
         )
     late = [abs(a1 - a0) for a0, a1 in pairwise(stages) if max(a0, a1) > a_end / 2]
     step = max(late) / substeps_taken(options) / a_end

@@ -128,8 +128,8 @@ def _nesting_if_able(
 ) -> Nesting | Substeps:
     if any(getattr(op, "earlier", ()) for step in steps for op in step):
         raise ValueError(
-            "A Runge-Kutta stepper cannot nest. Name it to the preset itself, which then adapts, or give substeps=1 "
-            "and no nesting."
+            "A Runge-Kutta stepper cannot nest. Leave out nesting and substeps. A preset does so if it is told the "
+            "stepper."
         )
     if not all(map(can_nest, steps, times)):
         warnings.warn(
@@ -140,8 +140,8 @@ def _nesting_if_able(
         return Substeps(nesting.ratios[0], nesting.from_growth)
     if times[-1] < times[0]:
         warnings.warn(
-            "Nested steps do not retrace a run exactly, since the way back chooses other particles for them. For a "
-            "run that can be undone, give substeps without nesting.",
+            "Nested steps do not retrace a run: the way back chooses other particles for them, and so misses the "
+            "start. For a run that can be undone, give substeps without nesting.",
             stacklevel=5,
         )
     return nesting
