@@ -234,10 +234,10 @@ def test_what_cannot_nest_is_refused(options, stepper, message):
 
 
 def test_a_stepper_that_kicks_with_an_earlier_force_takes_plain_substeps():
-    late = Stepper("late", late_kick)
+    late, force = Stepper("late", late_kick), replace(NESTED, substeps=4)
     with pytest.warns(UserWarning, match="at the present positions"):
-        state = evolved(NESTED, late)
-    assert np.array_equal(state.P, evolved(replace(NESTED, nesting=None), late).P)
+        state = evolved(force, late)
+    assert np.array_equal(state.P, evolved(replace(force, nesting=None), late).P)
 
 
 @pytest.mark.parametrize("stepper", ["symplectic2", Stepper("late", late_kick, zeldovich_consistent=True)])

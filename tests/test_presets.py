@@ -48,6 +48,12 @@ def test_a_stepper_that_the_preset_was_not_told_of_gives_a_warning():
         solver.nbody(first_state(solver, 0.04), [0.04, 0.1])
 
 
+def test_a_config_that_nests_an_unsuited_stepper_gives_that_warning_too(tmp_path):
+    config = write_config(tmp_path, "halos", time={"stepper": "symplectic2", "steps": None}, force={"nesting": 0.5})
+    with pytest.warns(UserWarning, match="less accurate with symplectic2"):
+        assert command("run", config, "--dry-run") == 0
+
+
 @pytest.mark.parametrize("options", [{}, {"substeps": 4}])
 def test_a_plan_gets_the_force_that_it_was_calibrated_with(options):
     calibrated = from_preset("halos", **options)

@@ -391,6 +391,20 @@ def test_a_force_that_a_monitor_changes_and_sorts_in_place_is_kept(force):
     assert relative_error(reordered.P[np.lexsort(reordered.Q.T[::-1])], kept.P) < 1e-10
 
 
+@pytest.mark.parametrize("stepper", ["fastpm-kdk", "bullfrog"])
+@pytest.mark.parametrize("force", [ForceOptions(), ForceOptions(softening=0.8, substeps=2)])
+def test_a_force_that_is_only_read_before_a_sort_in_place_follows_it(stepper, force):
+    def read_and_sort(state):
+        assert state.F.any()
+        for array in (state.Q, state.S, state.P):
+            array[...] = np.roll(array, 7, axis=0)
+
+    solver = small_solver(stepper=stepper, force=force)
+    plain, reordered = (solver.nbody(first_state(solver), STAGES, on_stage=call) for call in (None, read_and_sort))
+    order = np.lexsort(reordered.Q.T[::-1])
+    assert max(relative_error(reordered.P[order], plain.P), relative_error(reordered.F[order], plain.F)) < 1e-10
+
+
 @pytest.mark.filterwarnings("ignore:With . cells between particles")
 def test_the_sheet_of_a_lattice_coarser_than_pm_is_that_of_its_own_solver():
     force = ForceOptions("pcs", deconvolve=True, resample=2)

@@ -9,6 +9,7 @@ from ..gravity.options import ForceOptions
 from ..gravity.soundness import lattice_doubt
 from ..io.producers import VELOCITY_FORMULAS
 from ..parallel.mpi import Comm
+from ..solver.presets import doubt_of_stepper
 from .amplitude import covers_sigma8, sigma8_today
 from .description import Run
 from .universe import EXPANSION
@@ -36,6 +37,8 @@ def _doubts(run: Run) -> list[str | None]:
     on_lattice = lattice_doubt(run.force, cells_between, clustering(background, stages[-1], box.spacing))
     doubts = [*run.doubts, *run.settings.doubts, _about_amplitude(run), on_lattice or _about_coarse_box(run)]
     doubts.append(heating_doubt(run.force, background, stages, box.spacing))
+    if run.config.preset:
+        doubts.append(doubt_of_stepper(run.settings.stepper, run.force))
     if run.cone and (forecast := run.cone_forecast(1)):
         doubts += run.cone.doubts_at_start(background, stages[0], forecast.repeats)
         doubts += run.cone.doubts_at_end(background, stages[-1])

@@ -83,9 +83,8 @@ def _typed(name: str, value: Any, kind: Any) -> Any:
             return int(value)
     elif type(value) in allowed and not isinstance(value, float):
         return value
-    names = ["a list"] * len(lists) + [_TYPE_NAMES[option] for option in allowed if option in _TYPE_NAMES]
-    if float in allowed and bool in allowed:  # an amount that can be turned off
-        names = ["a number", "false"]
+    words = _TYPE_NAMES | ({bool: "false"} if float in allowed else {})  # an amount can only be turned off
+    names = ["a list"] * len(lists) + [words[option] for option in allowed if option in words]
     raise ValueError(f"{name} must be {' or '.join(names)}, not {value!r}.")
 
 

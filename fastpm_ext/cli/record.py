@@ -98,7 +98,7 @@ def begun_with(path: Path, config: Config) -> Begun | None:
     left_out = {key for key in _DERIVED_KEYS if not config.gives(key)}
     now |= {key: "left to the preset" for key in record.get("given", ()) if key in left_out and config.preset}
     left_out -= set(record.get("given", ())) if config.preset else set()
-    if then["force.nesting"] and "force.nesting" in left_out and config.gives("force.substeps"):
+    if config.preset and then["force.nesting"] and "force.nesting" in left_out and config.gives("force.substeps"):
         left_out.remove("force.nesting")
         now["force.nesting"] = "off, since force.substeps is given"
     _refuse_changes({key: was for key, was in then.items() if key in now and key not in left_out}, now, path)

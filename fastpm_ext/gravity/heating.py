@@ -9,7 +9,7 @@ from .clustering import MANY_HALOS, clustering
 from .options import ForceOptions, substeps_taken
 
 _HEATING = 2.0
-_SUBSTEPS_FOR_LOOSEST = 5  # with fewer, the particles just short of the second level are heated too
+_LOOSEST_NESTING, _LOOSEST_WITH_THREE_SUBSTEPS = 1.0, 0.6
 
 
 def heating_doubt(options: ForceOptions, background: Background, stages: np.ndarray, spacing: float) -> str | None:
@@ -17,7 +17,7 @@ def heating_doubt(options: ForceOptions, background: Background, stages: np.ndar
     a_end = float(stages.max())
     if not options.softening or len(stages) < 2 or clustering(background, a_end, spacing) < MANY_HALOS:
         return None
-    loosest = min(substeps_taken(options) / _SUBSTEPS_FOR_LOOSEST, 1)
+    loosest = _LOOSEST_WITH_THREE_SUBSTEPS if substeps_taken(options) == 3 else _LOOSEST_NESTING
     if (options.nesting or 0) > loosest:
         return (
             f"With nesting = {options.nesting:g}, particles in small halos take too few substeps, so close passes will "

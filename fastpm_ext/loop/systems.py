@@ -70,15 +70,15 @@ def _memory_of(array: object) -> object:
     return getattr(array, "__array_interface__", id(array))
 
 
-def _sample_of(array: object) -> bytes:
-    """Enough to notice a sort or a shuffle in place. The whole array would cost as much as a kick."""
-    rows = np.atleast_1d(np.asarray(array))
-    return rows[:: len(rows) // _SAMPLED + 1].tobytes()
+def _mark_of(array: Any) -> object:
+    """With a sample, enough to notice a sort or a shuffle in place. The whole array would cost as much as a kick."""
+    sample = array[:: len(array) // _SAMPLED + 1].tobytes() if getattr(array, "ndim", 0) else None
+    return _memory_of(array), sample
 
 
 def _marks_of(Q: object, S: object, P: object, F: object) -> list[object]:
     """They differ if an array is replaced while the old one lives, or if Q or F is changed in place."""
-    return [(_memory_of(Q), _sample_of(Q)), _memory_of(S), _memory_of(P), (_memory_of(F), _sample_of(F))]
+    return [_mark_of(Q), _memory_of(S), _memory_of(P), _mark_of(F)]
 
 
 def _force_held_by(state: SolverState) -> np.ndarray | None:
@@ -133,7 +133,12 @@ class _OnSolverState(System[StateType]):
         before = _marks_of(*arrays)
         if _is_ours(state):
             providers = (event.providers() if isinstance(event, ForceEvent) else state.providers()) | self._providers()
-            with state.derived.shown(providers, self._between_stages if action == "F" else None):
+
+            def force() -> None:
+                providers["F"]()
+                before[3] = _mark_of(_force_held_by(state))  # to read it is not to change it
+
+            with state.derived.shown(providers | {"F": force}, self._between_stages if action == "F" else None):
                 call()
         else:
             call()

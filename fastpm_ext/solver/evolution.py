@@ -28,8 +28,8 @@ def schedule_for(
     stepper: Stepper, background: Background, stepping: Stepping, force: ForceOptions, spacing: float
 ) -> Schedule:
     """With the force's substeps, for particles `spacing` Mpc/h apart."""
-    growth = growth_of_first_halos(background, spacing)
-    substeps = Nesting(force.ratios, growth) if force.nesting else Substeps(force.substeps, growth)
+    plain = Substeps(force.substeps, growth_of_first_halos(background, spacing))
+    substeps = Nesting(force.ratios, plain) if force.nesting else plain
     return make_schedule(stepper, background, stepping, substeps=substeps)
 
 

@@ -138,8 +138,8 @@ def doubt_of_other_run(chosen_for: Preset, actual: Preset, force: ForceOptions) 
 def doubt_of_stepper(stepper: Stepper, force: ForceOptions) -> str | None:
     if force.nesting and not _suits_nesting(stepper):
         return (
-            f"The preset's nested steps are less accurate with {stepper.name}. Name that stepper in from_preset, or as "
-            "time.stepper in a config, and leave nesting to the preset."
+            f"The preset chose its force and steps for nesting, and is less accurate with {stepper.name}. Name that "
+            "stepper in from_preset, or as time.stepper in a config, and leave nesting to the preset."
         )
     return None
 

@@ -14,6 +14,7 @@ from ..time.background import Background
 from .base import Step, Stepper
 from .operations import Drift, Force, Kick, LevelChoice, NestedKicks, Operation, spelled_out
 from .pi import PiIntegrator
+from .substeps import Substeps
 
 # In a step. Beyond it a Π-integrator's kick all but forgets the momentum, and so the nested kicks before it.
 _MOST_GROWTH = 2.5
@@ -21,13 +22,13 @@ _MOST_GROWTH = 2.5
 
 @dataclass(frozen=True)
 class Nesting:
-    """Level n cuts each step of the one above into `ratios[n - 1]`, in steps that pass the growth factor `from_growth`.
+    """Level n cuts each step of the one above into `ratios[n - 1]`, in steps that pass `plain.from_growth`.
 
-    They are odd, so that the middle of a step is the middle of a nested one.
+    They are odd, so that the middle of a step is the middle of a nested one. A stepper that cannot nest takes `plain`.
     """
 
     ratios: tuple[int, ...]
-    from_growth: float
+    plain: Substeps
 
     @property
     def count(self) -> int:
@@ -39,7 +40,7 @@ class Nesting:
         are `carried` through that kick's damping, and join those that open the second.
         """
         earlier, later = background.D(sorted((a0, a1)))
-        if later < self.from_growth or later > _MOST_GROWTH * earlier:
+        if later < self.plain.from_growth or later > _MOST_GROWTH * earlier:
             return step
         drifts = [index for index, op in enumerate(step) if isinstance(op, Drift) and op.factor]
         between = [_joined(step[low + 1 : high]) for low, high in zip([-1, *drifts], [*drifts, len(step)], strict=True)]

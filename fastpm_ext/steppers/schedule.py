@@ -137,7 +137,7 @@ def _nesting_if_able(
             "positions. All particles take the substeps instead, which is slower. Give substeps without nesting.",
             stacklevel=5,
         )
-        return Substeps(nesting.ratios[0], nesting.from_growth)
+        return nesting.plain
     if times[-1] < times[0]:
         warnings.warn(
             "Nested steps do not retrace a run: the way back chooses other particles for them, and so misses the "
