@@ -44,10 +44,8 @@ class Levels:
         self._pairs, self._strength, self._idle, self._threads = pairs, strength, idle, threads
         self._axes = tuple(range(state.S.shape[1]))  # their number is part of the type, so loops over them unroll
         force = self._force(state, None, lead, level=1, shares={})
-        depths, squares = (
-            np.empty(len(force), np.uint8),
-            tuple(np.square(np.minimum(limits, _NEVER_REACHED)).astype(force.dtype)),
-        )
+        depths = np.empty(len(force), np.uint8)
+        squares = tuple(np.square(np.minimum(limits, _NEVER_REACHED)).astype(force.dtype))
         with gathered(threads) as crew:
             _grade(crew, force.reshape(-1), squares, self._axes, depths)
         self._members = [np.flatnonzero(depths != 0)]
