@@ -95,3 +95,8 @@ def spelled_out(operations: Iterable[Operation]) -> Iterator[Operation]:
             yield from (PairKick(op.pair_kick), replace(op, pair_kick=0.0))
         else:
             yield MeshForce(op.keep) if isinstance(op, Force) and op.mesh_only else op
+
+
+def is_runge_kutta(step: Iterable[Operation]) -> bool:
+    """Whether any of its moves draws on earlier forces."""
+    return any(isinstance(op, Move) and op.earlier for op in step)

@@ -34,6 +34,7 @@ from .operations import (
     Operation,
     PairKick,
     Stage,
+    is_runge_kutta,
     spelled_out,
 )
 from .registry import get_stepper, stepper_names
@@ -126,7 +127,7 @@ def make_schedule(
 def _nesting_if_able(
     nesting: Nesting, stepper: Stepper, steps: list[list[Operation]], times: np.ndarray
 ) -> Nesting | Substeps:
-    if any(getattr(op, "earlier", ()) for step in steps for op in step):
+    if any(map(is_runge_kutta, steps)):
         raise ValueError(
             "A Runge-Kutta stepper cannot nest. Leave out nesting and substeps. A preset does so if it is told the "
             "stepper."

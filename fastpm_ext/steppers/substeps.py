@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..time.background import Background
-from .operations import Drift, Force, MeshForce, Operation, PairKick
+from .operations import Drift, Force, MeshForce, Operation, PairKick, is_runge_kutta
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Substeps:
         return self.count > 1 and bool(background.D(min(a0, a1)) >= self.from_growth)
 
     def apply(self, step: list[Operation], background: Background, a0: float, a1: float) -> list[Operation]:
-        if any(getattr(op, "earlier", ()) for op in step):
+        if is_runge_kutta(step):
             raise ValueError("A Runge-Kutta stepper has no drifts in which to take substeps. Set substeps to 1.")
         if not self.splits(background, a0, a1):
             return step
