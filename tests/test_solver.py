@@ -405,6 +405,25 @@ def test_a_force_that_is_only_read_before_a_sort_in_place_follows_it(stepper, fo
     assert max(relative_error(reordered.P[order], plain.P), relative_error(reordered.F[order], plain.F)) < 1e-10
 
 
+@pytest.mark.parametrize("sorts_first", [False, True])
+@pytest.mark.parametrize("force", [ForceOptions(), ForceOptions(softening=0.8, substeps=2)])
+def test_a_force_that_is_changed_but_left_out_of_a_sort_gives_a_warning(force, sorts_first):
+    def push(state):
+        state.F[...] = 1.5 * state.F + 1e-3
+
+    def sort(state):
+        for array in (state.Q, state.S, state.P):
+            array[...] = np.roll(array, 7, axis=0)
+
+    def monitor(action, ai, ac, af, state, event):
+        for change in ((sort, push) if sorts_first else (push, sort)) if action == "F" else ():
+            change(state)
+
+    solver = small_solver(stepper="fastpm-kdk", force=force)
+    with pytest.warns(UserWarning, match="each other's forces"):
+        solver.nbody(first_state(solver), STAGES, monitor)
+
+
 @pytest.mark.filterwarnings("ignore:With . cells between particles")
 def test_the_sheet_of_a_lattice_coarser_than_pm_is_that_of_its_own_solver():
     force = ForceOptions("pcs", deconvolve=True, resample=2)

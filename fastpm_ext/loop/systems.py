@@ -23,9 +23,9 @@ from ..time.stages import Action, same_time
 from .hosts import OwnState
 from .passes import Pass, as_action, table
 from .system import NO_PAIRS, System
+from .watch import Watch
 
 StateType = TypeVar("StateType", bound=SolverState)
-_SAMPLED = 1000
 
 
 def prepare_state(state: SolverState, comm: Comm, schedule: Schedule) -> None:
@@ -63,27 +63,6 @@ def overrides(step: object, method: str) -> bool:
 
 def _is_ours(state: SolverState) -> TypeGuard[OwnState]:
     return hasattr(state, "derived")
-
-
-def _memory_of(array: object) -> object:
-    """A view of the whole of an array is no replacement."""
-    return getattr(array, "__array_interface__", id(array))
-
-
-def _mark_of(array: Any) -> object:
-    """With a sample, enough to notice a sort or a shuffle in place. The whole array would cost as much as a kick."""
-    sample = array[:: len(array) // _SAMPLED + 1].tobytes() if getattr(array, "ndim", 0) else None
-    return _memory_of(array), sample
-
-
-def _marks_of(Q: object, S: object, P: object, F: object) -> list[object]:
-    """They differ if an array is replaced while the old one lives, or if Q or F is changed in place."""
-    return [_mark_of(Q), _memory_of(S), _memory_of(P), _mark_of(F)]
-
-
-def _force_held_by(state: SolverState) -> np.ndarray | None:
-    """Without computing one."""
-    return state.derived.held_force if _is_ours(state) else None
 
 
 class ForceEvent(UserDict):
@@ -128,29 +107,31 @@ class _OnSolverState(System[StateType]):
             state.derived.reached(at_stage, with_force=force_is_current)
 
     def show(self, call: Callable[[], object], action: str = "", event: object = None) -> None:
-        state = self.state
-        arrays = state.Q, state.S, state.P, _force_held_by(state)
-        before = _marks_of(*arrays)
+        state, watch = self.state, Watch(self.state)
         if _is_ours(state):
             providers = (event.providers() if isinstance(event, ForceEvent) else state.providers()) | self._providers()
 
             def force() -> None:
                 providers["F"]()
-                before[3] = _mark_of(_force_held_by(state))  # to read it is not to change it
+                watch.accept_force()  # to read it is not to change it
 
             with state.derived.shown(providers | {"F": force}, self._between_stages if action == "F" else None):
                 call()
         else:
             call()
-        now = _marks_of(state.Q, state.S, state.P, _force_held_by(state))
-        replaced = np.array([new != old for new, old in zip(now, before, strict=True)])
-        state.pm.comm.Allreduce(MPI.IN_PLACE, replaced, MPI.LOR)
-        if replaced[:3].any():
+        changed = watch.changes()
+        if changed.Q or changed.S_or_P:
             with together(state.pm.comm):
                 conform(state, state.pm.ndim)  # the kernels check no bounds
-        if replaced[0]:
+        if changed.F_kept_its_order:
+            warnings.warn(
+                "A callback has reordered the particles and changed state.F, which seems to be in their former order. "
+                "Then they get each other's forces. Reorder state.F with the rest.",
+                stacklevel=2,
+            )
+        if changed.Q:
             self.replacements += 1
-            self._meet_other_particles(with_their_force=bool(replaced[3]))
+            self._meet_other_particles(with_their_force=changed.F)
 
     def _meet_other_particles(self, with_their_force: bool) -> None:
         """A callback has replaced or changed Q, so they may be fewer, or in another order."""
