@@ -1,7 +1,7 @@
 """Every pair of features, with what it must give. A new feature adds a row, and its lines in `config_of` or `script`.
 
-"=" is the result of a plain script: one rank, no stop, no monitor, and a run of its own for each product.
-A letter is a refusal before any work, whose words are in REFUSALS.
+A column is named at its top. "=" is the result of a plain script: one rank, no stop, no monitor, and a run of its own
+for each product. A letter is a refusal before any work, whose words are in REFUSALS.
 """
 
 import sys
@@ -20,32 +20,38 @@ from mpi4py import MPI
 from pmesh.pm import ParticleMesh
 from test_lightcone import columns
 
-from fastpm_ext import ForceOptions, Lightcone, Plan, Solver, find_halos, read_power, read_snapshot
+from fastpm_ext import ForceOptions, Lightcone, Plan, Solver, analysis, find_halos, read_power, read_snapshot
+from fastpm_ext.io.catalogs import write_catalog
 
 TABLE = """
-          preset plan substeps nesting monitor file between halos cone suite resume neutrinos w f_NL rows
-plan      =
-substeps  =      =
-nesting   =      =    =
-monitor   =      =    =        =
-file      =      =    =        =       =
-between   =      =    =        =       =       =
-halos     =      =    =        =       =       =    =
-cone      =      =    =        =       =       =    =       =
-suite     =      =    =        =       =       s    =       =     =
-resume    =      =    =        =       =       =    =       =     =    =
-neutrinos =      =    =        =       =       =    =       =     =    =     =
-w         =      =    =        =       =       =    =       =     =    =     =      =
-f_NL      =      =    =        =       =       f    =       =     =    =     =      =         =
-rows      =      =    =        =       =       r    =       =     =    =     =      =         = =
-ranks     =      =    =        =       =       =    =       =     =    =     =      =         = =    =
+          preset
+plan      = plan
+substeps  = = substeps
+nesting   = = = nesting
+monitor   = = = = monitor
+file      = = = = = file
+between   = = = = = = between
+halos     = = = = = = = halos
+cone      = = = = = = = = cone
+suite     = = = = = s = = = suite
+resume    = = = = = = = = = = resume
+neutrinos = = = = = = = = = = = neutrinos
+w         = = = = = = = = = = = = w
+f_NL      = = = = = f = = = = = = = f_NL
+rows      = = = = = r = = = = = = = = rows
+spheres   = = = = = = = = = = = = = = = spheres
+galaxies  = = = = = = = = = = = = = = = = galaxies
+narrow    = = = = = = = = = = = = = = = = = narrow
+fields    = = = = = = = = = = = = = = = = = = fields
+ranks     = = = = = = = = = = = = = = = = = = =
 """
 REFUSALS = {
     "s": "initial.seeds has no effect with initial.file",
     "f": "initial.f_NL has no effect with initial.file",
     "r": "initial.file has one cosmology",
 }
-HEADING, *ROWS = (line.split() for line in TABLE.strip().splitlines())
+FIRST, *ROWS = (line.split() for line in TABLE.strip().splitlines())
+HEADING = [*FIRST, *(row.pop() for row in ROWS[:-1])]
 PAIRS = {(row[0], other): cell for row in ROWS for other, cell in zip(HEADING, row[1:], strict=False)}
 
 SIDE, SIZE, SEED, A_START, Z_BETWEEN = 10, 20.0, 5, 0.04, 0.3
@@ -57,9 +63,14 @@ DYNAMICS, PRODUCTS = (
     ("between", "halos", "cone"),
 )
 M_NU, W, PRIMORDIAL = 0.3, ([0.0, 1.0], [-0.7, -0.9]), {"A_s": 2.1e-9, "n_s": 0.9624, "h": 0.6711}
+NARROW, MASSES, MODEL = {"opening": 80.0, "direction": [1, 1, 0]}, ["100m"], {"logMmin": 12.7, "logM1": 12.7}
+# What each needs, and then those that are made of any other product.
+NEEDS = {"spheres": "halos", "galaxies": "halos", "fields": "halos", "narrow": "cone"}
+EVERYWHERE = {"halos", *NEEDS}
 F_NL = {"f_NL": 300, "f_NL_shape": "equilateral"}
 
 pytestmark = pytest.mark.filterwarnings("ignore:This light cone holds the box|This run ends at|softening = ")
+pytestmark = [pytestmark, pytest.mark.filterwarnings("ignore:.* does not resolve|.*The lightest halos|No pixel")]
 
 
 def force_of(features):
@@ -92,6 +103,14 @@ def universe_of(features):
     return {"cosmology": replace(nearest.background, w0=-1, wa=0, w=W), "neutrinos": nearest.neutrinos}
 
 
+def completed(features):
+    return {*features, *(NEEDS[feature] for feature in features if feature in NEEDS)}
+
+
+def cone_of(features):
+    return CONE | {"halos": "halos" in features} | (NARROW if "narrow" in features else {})
+
+
 def config_of(features, folder):
     """With the files that it names."""
     initial = {"redshift": 1 / A_START - 1} | ({"seeds": [SEED - 1, SEED]} if "suite" in features else {"seed": SEED})
@@ -117,7 +136,10 @@ def config_of(features, folder):
     if "between" in features:
         output |= {"redshifts": [Z_BETWEEN, 0], "interpolate": True}
     if "cone" in features:
-        sections["lightcone"] = CONE | {"halos": "halos" in features}
+        sections["lightcone"] = cone_of(features)
+    output |= {"masses": MASSES} if "spheres" in features else {}
+    output |= {"velocity": True, "halo_density": True, "field_format": "numpy"} if "fields" in features else {}
+    sections |= {"galaxies": {"model": "zheng07", "parameters": MODEL}} if "galaxies" in features else {}
     config = write_config(folder, "halos" if "preset" in features else None, **sections)
     PLAN.save(folder / "plan.json", comm=MPI.COMM_SELF)
     (folder / "table.csv").write_text("Omega_m\n0.3\n0.3175\n")
@@ -143,11 +165,22 @@ def script(features, home, folder, comm):
         linear = solver.linear(solver.whitenoise(SEED), Pk, **f_NL)
         state = solver.lpt(linear, None, A_START, spectral=True)
 
+    masses = MASSES * ("spheres" in features)
+
+    def write_galaxies(halos, name):
+        if "galaxies" in features:
+            galaxies = halos.populate("zheng07", seed=42 if "file" in features else SEED, **MODEL)
+            write_catalog(folder / f"{name}.hdf5", {"Position": galaxies["Position"].compute()}, {}, False, comm)
+
     def write(snapshot):
         z = f"{1 / snapshot.a['S'] - 1:.3g}"
         snapshot.save(folder / f"snapshot-z{z}.hdf5")
         if "halos" in features:
-            find_halos(snapshot, **GROUPS).save(folder / f"halos-z{z}.hdf5")
+            (halos := find_halos(snapshot, **GROUPS, masses=masses)).save(folder / f"halos-z{z}.hdf5")
+            write_galaxies(halos, f"galaxies-z{z}")
+        if "fields" in features:
+            np.save(folder / f"velocity-y-z{z}.npy", analysis.velocity_field(snapshot, SIDE)[1].preview())
+            np.save(folder / f"halo-density-z{z}.npy", analysis.density_modes(halos, SIDE).c2r().preview())
 
     def monitor(action, ai, ac, af, state, event):
         if action == "F":
@@ -160,12 +193,14 @@ def script(features, home, folder, comm):
         solver.nbody(first_state(solver, A_START, SEED - 1), stages, monitor)
     cone = None
     if "cone" in features:
-        cone = Lightcone(**CONE, **GROUPS, halos="halos" in features, folder=folder / "lightcone")
+        cone = Lightcone(**cone_of(features), **GROUPS, masses=masses, folder=folder / "lightcone")
     outputs = [1 / (1 + Z_BETWEEN)] * ("between" in features) + [1.0]
     for part in (stages[:-1], stages[-2:]) if "resume" in features else [stages]:
         within = [a for a in outputs if part[0] < a <= part[-1]]
         watcher = monitor if "monitor" in features else None
         state = solver.nbody(state.copy(), part, watcher, outputs=within, on_output=write, lightcone=cone)
+    if cone and "halos" in features:
+        write_galaxies(cone.halos, "lightcone-galaxies")
 
 
 def folder_of(features, home):
@@ -174,7 +209,7 @@ def folder_of(features, home):
 
 def run_together(features, home):
     """Collective. Monitors are for scripts, where a split run stands for resuming, and a loop for a suite."""
-    world = MPI.COMM_WORLD
+    world, features = MPI.COMM_WORLD, completed(features)
     config = world.bcast(config_of(features, home) if world.rank == 0 else None)
     if "monitor" in features:
         script(features, home, folder_of(features, home), world)
@@ -195,10 +230,17 @@ def results_in(folder):
             found[path.name] = [
                 file[name][...] / (1e12 if name == "Mass" else 1) for name in ("ID", "Mass", "Position")
             ]
+            found[path.name] += [file[name][...] for name in ("R100m", "Distinct100m") if name in file]
+    for path in folder.glob("*galaxies*"):
+        with h5py.File(path) as file:
+            found[path.name] = [file["Position"][...]]
+    for path in (*folder.glob("velocity-y-*.npy"), *folder.glob("halo-density-*.npy")):
+        found[path.name] = [np.load(path) / 100]
     if (folder / "lightcone").exists():
         cone = Lightcone.open(folder / "lightcone", MPI.COMM_SELF)
         found["cone"] = [cone.maps, *columns(cone.particles, ("Position", "ID", "Aemit"))]
-        found |= {"cone's halos": columns(cone.halos, ("Position", "Length"))} if cone.products.halos else {}
+        names = ("Position", "Length", "HaloID", *(f"R{name}" for name in cone.products.masses))
+        found |= {"cone's halos": columns(cone.halos, names)} if cone.products.halos else {}
     return found
 
 
@@ -212,15 +254,14 @@ def plain(tmp_path_factory):
         return results_in(home / "output")
 
     def of_each_product(features):
-        """Halos are found in the other products, so they go with each."""
-        alone = [features & {*DYNAMICS, "halos", product} for product in PRODUCTS if product in features]
+        alone = [features & {*DYNAMICS, *EVERYWHERE, product} for product in PRODUCTS if product in features]
         return {n: v for part in alone or [features & DYNAMICS] for n, v in results(frozenset(part)).items()}
 
     return of_each_product
 
 
 def check(features, home, plain):
-    found, expected = results_in(folder_of(features, home)), plain(features)
+    found, expected = results_in(folder_of(features, home)), plain(completed(features))
     assert sorted(found) == sorted(expected)
     for name, arrays in expected.items():
         assert all(map(len, arrays)), name

@@ -12,7 +12,7 @@ from fastpm_ext import Lightcone, Solver
     [
         (1, "layouts pipeline"),
         (2, "layouts slabs routes pairs sharing halos steppers starts statistics pipeline failures"),
-        (3, "layouts slabs routes pairs sharing monitors halos lightcones failures"),
+        (3, "layouts slabs routes pairs sharing monitors halos lightcones surveys failures"),
         (4, "layouts slabs routes pairs sharing halos lightcones neutrinos"),
         (8, "layouts slabs pairs halos"),
     ],

@@ -6,6 +6,7 @@ from .displacements import DisplacementError, displacement_error
 from .energy import energies, layzer_irvine_error
 from .poles import Multipoles, multipoles
 from .spectra import Comparison, Spectrum, compare, power_spectrum
+from .velocity import velocity_field
 
 __all__ = [
     "Bispectrum",
@@ -23,4 +24,5 @@ __all__ = [
     "multipoles",
     "power_spectrum",
     "total_matter",
+    "velocity_field",
 ]

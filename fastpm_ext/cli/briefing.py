@@ -7,12 +7,14 @@ from ..gravity.clustering import clustering, is_marked_by_lattice
 from ..gravity.heating import heating_doubt
 from ..gravity.options import ForceOptions
 from ..gravity.soundness import lattice_doubt
+from ..halos.definitions import doubt_of_resolution
 from ..io.producers import VELOCITY_FORMULAS
 from ..io.record import CRITICAL_DENSITY
 from ..parallel.mpi import Comm
 from ..solver.presets import doubt_of_stepper
 from .amplitude import covers_sigma8, sigma8_today
 from .description import Run
+from .galaxies import occupation_of
 from .universe import EXPANSION
 
 _USUAL_SIGMA8, _USUAL_A_S = (0.5, 1.3), (2e-10, 2e-8)
@@ -53,6 +55,14 @@ def _doubts(run: Run) -> list[str | None]:
         doubts.append(f"output.mass_bins end below one particle's {particle:.2g} M☉/h. Give them in log10 of M☉/h.")
     if run.config.preset:
         doubts.append(doubt_of_stepper(run.settings.stepper, run.force))
+    force, output = asdict(run.force) | {"Nmesh": box.side * run.settings.B}, run.config.output
+    if output.halos and len(stages) > 1:
+        halos = box.sides, box.count, output.min_particles
+        doubts.append(doubt_of_resolution(run.config.masses, force, *halos, background, run.times.a_end))
+    elif run.cone:
+        doubts += run.cone.doubts_of_force(force, box.sides, box.count, background)
+    if run.config.galaxies.model:
+        doubts.append(occupation_of(run.config).doubt_of_lightest(particle * output.min_particles))
     if run.cone and (forecast := run.cone_forecast(1)):
         doubts += run.cone.doubts_at_start(background, stages[0], forecast.repeats)
         doubts += run.cone.doubts_at_end(background, stages[-1])

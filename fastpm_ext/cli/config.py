@@ -13,12 +13,12 @@ from ..io.text import read_text
 from ..solver.presets import PRESETS
 from ..support.checks import one_of, unknown_name
 from .consistency import check_config
-from .keys import DEFAULTS, SECTIONS, Box, Config, Force, Lightcone, Suite, Time
+from .keys import DEFAULTS, SECTIONS, Box, Config, Force, Galaxies, Lightcone, Suite, Time
 
 CONFIG_VERSION = 1
 
 
-_COMMENTED_OUT = (Force, Time, Lightcone, Suite)
+_COMMENTED_OUT = (Force, Time, Lightcone, Galaxies, Suite)
 _TYPE_NAMES = {float: "a number", int: "a whole number", bool: "true or false", str: "text in quotes"}
 
 
@@ -53,6 +53,11 @@ def _unknown_key(dotted: str, key: str) -> ValueError:
     if homes:
         return ValueError(f"Unknown config key {dotted!r}. Did you mean {homes[0]!r}? Put it under that [section].")
     section = dotted.partition(".")[0]
+    if section == "galaxies":
+        known = ", ".join(known.name for known in fields(Galaxies))
+        return ValueError(
+            f"[galaxies] has the keys {known}. If {key} is the model's, write parameters = {{ {key} = … }}."
+        )
     if section in SECTIONS and "." in dotted:
         return unknown_name(f"key in [{section}]:", key, [known.name for known in fields(SECTIONS[section])])
     return unknown_name("config key", dotted, DEFAULTS)
@@ -74,7 +79,8 @@ def _section(name: str, table: dict[str, Any]) -> Any:
 def _typed(name: str, value: Any, kind: Any) -> Any:
     if get_origin(table := next(iter(get_args(kind)), None)) is dict:
         if not isinstance(value, dict):
-            raise ValueError(f"{name} must be a table such as {{ h = [0.6, 0.8] }}, not {value!r}.")
+            example = "logMmin = 13.0" if get_args(table)[1] is float else "h = [0.6, 0.8]"
+            raise ValueError(f"{name} must be a table such as {{ {example} }}, not {value!r}.")
         return {key: _typed(f"{name}.{key}", item, get_args(table)[1]) for key, item in value.items()}
     if isinstance(kind, GenericAlias):
         return tuple(_typed(name, item, get_args(kind)[0]) for item in (value if isinstance(value, list) else [value]))

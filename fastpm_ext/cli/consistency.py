@@ -1,11 +1,13 @@
 """What a config's keys must satisfy, alone and together."""
 
 from ..analysis.poles import checked_poles, unit_vector
+from ..halos.definitions import checked_masses
 from ..initial.lpt import MOST_ORDER
 from ..solver.presets import WITH_PAIRS
 from ..support.checks import positive, whole
-from ..support.limits import MOST_OUTPUTS, MOST_ROWS, MOST_SEEDS, MOST_STEPS
+from ..support.limits import MOST_OUTPUTS, MOST_RANDOMS, MOST_ROWS, MOST_SEEDS, MOST_STEPS
 from ..time.stages import checked_stages
+from .galaxies import occupation_of
 from .keys import Config, Cosmology, Initial
 
 _OF_THE_SPECTRUM = ("seed", "seeds", "fixed", "noise", "f_NL", "f_NL_shape")
@@ -68,6 +70,7 @@ def check_config(config: Config) -> None:
         if config.gives("time.steps") or config.time.spacing != "D":
             raise ValueError("time.steps and time.spacing have no effect with time.stages. Remove them.")
     _check_outputs(config)
+    _check_galaxies(config)
 
 
 def _check_cosmology(config: Config) -> None:
@@ -130,7 +133,7 @@ def _check_pairs(config: Config) -> None:
 
 def _check_outputs(config: Config) -> None:
     initial, output, cone = config.initial, config.output, config.lightcone
-    products = ("snapshots", "power", "halos", "multipoles", "density", "noise", "linear")
+    products = ("snapshots", "power", "halos", "multipoles", "density", "velocity", "noise", "linear")
     if not (cone.z_max or any(getattr(output, name) for name in products)):
         raise ValueError("output.snapshots and output.power are both false, so the run would write nothing.")
     if output.checkpoint_minutes < 0:
@@ -144,6 +147,10 @@ def _check_outputs(config: Config) -> None:
             raise ValueError("output.mass_bins must be rising edges in log10 of M☉/h, such as [13, 13.5, 14, 15].")
         if not output.halos:
             raise ValueError("output.mass_bins needs output.halos = true.")
+    if output.halo_density and not output.halos:
+        raise ValueError("output.halo_density needs output.halos = true.")
+    if config.masses and not (output.halos or cone.halos):
+        raise ValueError("output.masses needs output.halos = true, or lightcone.halos = true.")
     if output.mesh is not None:
         whole("output.mesh", output.mesh, minimum=4)
     if (initial.file and (output.noise or output.linear)) or (initial.linear and output.noise):
@@ -152,3 +159,20 @@ def _check_outputs(config: Config) -> None:
         raise ValueError("[lightcone] needs z_max, the redshift at which it begins.")
     if cone.z_max is not None and output.initial_only:
         raise ValueError("A light cone needs a run. Remove output.initial_only or [lightcone].")
+
+
+def _check_galaxies(config: Config) -> None:
+    galaxies = config.galaxies
+    if not galaxies.model:
+        if any(key.startswith("galaxies.") for key in config.given):
+            raise ValueError('[galaxies] needs a model, such as "zheng07".')
+        return
+    if not (config.output.halos or config.lightcone.halos):
+        raise ValueError("[galaxies] needs output.halos = true, or lightcone.halos = true.")
+    if (mass := checked_masses(galaxies.mass, "galaxies.mass")) and mass[0] not in config.masses:
+        raise ValueError(f'galaxies.mass must be one of output.masses. Add "{mass[0]}" to those.')
+    if galaxies.seed is not None:
+        whole("galaxies.seed", galaxies.seed, 0, 2**32 - 1)
+    if not 1 <= galaxies.randoms <= MOST_RANDOMS:
+        raise ValueError(f"galaxies.randoms counts those for each galaxy. Give it from 1 to {MOST_RANDOMS:,}.")
+    occupation_of(config)

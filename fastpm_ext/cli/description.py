@@ -210,9 +210,10 @@ def _cone(config: Config, background: Background, times: Timeline) -> Request | 
         return None
     z_min = max(times.outputs[times.a_end], 0) if keys.z_min is None else keys.z_min
     direction: Any = None if keys.opening is None and keys.direction == (0, 0, 1) else keys.direction
+    groups = keys.halos, output.linking_length, output.min_particles, config.masses * keys.halos
     cone = Request(
         Geometry.checked(z_min, keys.z_max, keys.observer, direction, keys.opening, keys.shells),
-        Products(keys.nside, keys.particles, keys.fraction, keys.halos, output.linking_length, output.min_particles),
+        Products(keys.nside, keys.particles, keys.fraction, *groups),
     )
     cone.check_run(background, times.a_start)
     if not not_after(cone.geometry.a_last, times.a_end):

@@ -31,7 +31,7 @@ class Design:
 
         suite = config.suite
         assert suite.ranges and suite.count
-        names = [column_name(name, "suite.ranges", True) for name in suite.ranges]
+        names = [column_name(name, "suite.ranges", True, config) for name in suite.ranges]
         if other := [name for name in names if not is_numeric(name)]:
             raise ValueError(f"suite.ranges cannot vary {other[0]}, which is not an amount. Remove it.")
         ranges = [[name, *ends] for name, ends in zip(names, suite.ranges.values(), strict=True)]

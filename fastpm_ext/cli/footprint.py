@@ -14,7 +14,7 @@ from .description import Run
 
 # Python with MPI, numba and SciPy; and nbodykit with CLASS's tables on top of that.
 _INTERPRETER, _CLASS = 220e6, 180e6
-_NEIGHBOUR_KERNELS = 40e6
+_NEIGHBOUR_KERNELS, _HALOTOOLS = 40e6, 200e6
 _ACROSS_RANKS = 50e6  # measured on 2 to 8 ranks, beyond the arrays in use
 _GHOSTS = GHOSTS_BELOW + GHOSTS_ABOVE
 _TRAVEL = 5.0  # Mpc/h along an axis, on average, by z = 0
@@ -65,7 +65,11 @@ def bytes_per_rank(run: Run, ranks: int, extra_states: int = 0) -> float:
     measuring = meshes(measured, pencils) + 4 * word * measured**3 / ranks + sorting(pencils)
     measuring += (stored + bool(output.multipoles)) * vector
     measuring *= bool(output.power or output.multipoles or output.density)
-    grouping = output.halos * (vector + 21 * particles if ranks == 1 else 4 * vector + 50 * particles)
+    if output.velocity:
+        measuring = max(measuring, (5 * word * measured**3) / ranks + (stored + 0.5) * vector)
+    grouping = output.halos * (vector + 21 * particles if ranks == 1 else 2 * vector + 24 * particles)
+    if config.galaxies.model and config.lightcone.halos and output.multipoles:
+        grouping = max(grouping, 10 * 4 * measured**3 / ranks)
     between = 4 * vector * output.interpolate
     stepping += cone.working_bytes if cone else 0
     starting = 0.0
@@ -80,5 +84,6 @@ def bytes_per_rank(run: Run, ranks: int, extra_states: int = 0) -> float:
 
     libraries = _INTERPRETER + _CLASS * (config.cosmology.radiation or run.uses_class or run.universe.has_neutrinos)
     libraries += _NEIGHBOUR_KERNELS * bool(run.split or output.halos or cone)
+    libraries += _HALOTOOLS * bool(config.galaxies.model)
     libraries += _ACROSS_RANKS * (ranks > 1)
     return libraries + state + max(max(stepping, saving, measuring, grouping) + between, starting)

@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ..halos.definitions import checked_masses
+from ..halos.occupation import MODELS
 from ..initial.nongaussian import SHAPES
 from ..support.limits import MOST_SEEDS
 from ..time.transfers import KINDS
@@ -116,11 +118,14 @@ class Output:
     halos: bool = _key(False, "friends-of-friends groups")
     linking_length: float = _key(0.2, "in particle spacings, here and on the light cone")
     min_particles: int = _key(20, "")
-    mass_bins: tuple[float, ...] = _key((), "edges of the halos' mass function, in log10 of Msun/h", [13, 14, 15])
-    multipoles: tuple[int, ...] = _key((), "in redshift space, of the matter and of any halos", [0, 2, 4])
+    masses: tuple[str, ...] = _key((), "the halos' spheres, here and on the light cone", ["200m", "200c", "vir"])
+    mass_bins: tuple[float, ...] = _key((), "edges of the halos' mass functions, in log10 of Msun/h", [13, 14, 15])
+    multipoles: tuple[int, ...] = _key((), "in redshift space, of the matter and of any halos and galaxies", [0, 2, 4])
     line_of_sight: tuple[float, ...] = _key((0.0, 0.0, 1.0), "")
     density: bool = _key(False, "the density contrast on a mesh")
-    mesh: int | None = _key(None, "cells along a side, for that and for spectra; if left out, one a particle", 128)
+    velocity: bool = _key(False, "the mean velocity on that mesh")
+    halo_density: bool = _key(False, "the contrast of the halos' number on it")
+    mesh: int | None = _key(None, "cells along a side, for those and for spectra; if left out, one a particle", 128)
     noise: bool = _key(False, "the white noise")
     linear: bool = _key(False, "the linear field")
     field_format: str = _key("bigfile", '"bigfile", "grafic" or "numpy"', choices=("bigfile", "grafic", "numpy"))
@@ -139,6 +144,17 @@ class Lightcone:
     particles: bool = _key(True, "list the particles")
     fraction: float = _key(1.0, "the share of them, chosen by ID")
     halos: bool = _key(False, "")
+
+
+@dataclass(frozen=True)
+class Galaxies:
+    model: str | None = _key(
+        None, 'or "leauthaud11" or "hearin15"; fills the halos of [output] and [lightcone]', "zheng07", tuple(MODELS)
+    )
+    mass: str | None = _key(None, 'one of output.masses; if left out, "vir", or else the first', "200m")
+    parameters: dict[str, float] | None = _key(None, "of the model", {"logMmin": 13.0, "logM1": 14.0})  # noqa: RUF009
+    seed: int | None = _key(None, "if left out, the run's", 1)
+    randoms: float = _key(10.0, "for each galaxy on the light cone")
 
 
 @dataclass(frozen=True)
@@ -163,6 +179,7 @@ class Config:
     time: Time
     output: Output
     lightcone: Lightcone
+    galaxies: Galaxies
     suite: Suite
     source: Path
     given: frozenset[str]
@@ -184,6 +201,10 @@ class Config:
     def has_rows(self) -> bool:
         """Whether it is a suite over cosmologies."""
         return self.suite.table is not None or self.suite.ranges is not None
+
+    @property
+    def masses(self) -> tuple[str, ...]:
+        return checked_masses(self.output.masses, "output.masses")
 
     @property
     def seeds(self) -> Sequence[int]:

@@ -15,9 +15,16 @@ from .keys import Config
 RUN_RECORD, SUITE_RECORD = "run.json", "suite.json"
 STACK, DESIGN = "suite.hdf5", "design.txt"
 _CHECKPOINTS = "checkpoint-" + "[0-9]" * 6
-_TABLES = ("power", "total-power", "*multipoles", "mass-function")
+_TABLES = ("power", "total-power", "*multipoles", "mass-function*")
+_FIELDS = ("density", "halo-density", *(VELOCITIES := tuple(f"velocity-{axis}" for axis in "xyz")))
+_OF_A_SURVEY = {kind: f"lightcone-{kind}" for kind in ("galaxies", "randoms", "multipoles")}
 # Of any run or suite, also one whose record does not list its files.
-_OF_A_RUN = ("snapshot-z*", "halos-z*", "density-z*", _CHECKPOINTS, *(f"{kind}-z*.txt" for kind in _TABLES))
+_OF_A_RUN = (
+    *(f"{kind}-z*" for kind in ("snapshot", "halos", "galaxies", *_FIELDS)),
+    _CHECKPOINTS,
+    *(f"{kind}-z*.txt" for kind in _TABLES),
+    *(f"{name}{suffix}" for name in _OF_A_SURVEY.values() for suffix in ("", ".hdf5", ".txt")),
+)
 _OF_A_SUITE = ("mean-*.txt", "seed-[0-9]*/[!.]*")
 _OF_ROWS = (STACK, "run-[0-9][0-9][0-9][0-9]*/[!.]*")
 _OF_A_ROW = re.compile(r"run-(\d+)(?:/seed-(\d+))?(-paired)?")
@@ -25,33 +32,43 @@ _OF_A_ROW = re.compile(r"run-(\d+)(?:/seed-(\d+))?(-paired)?")
 
 @dataclass(frozen=True)
 class RunFiles:
-    """`at` holds, for each output's scale factor, the path of each kind of product."""
+    """`at` holds, for each output's scale factor, the path of each kind of product. `survey` is made of the cone."""
 
     folder: Path
     at: Mapping[float, Mapping[str, Path]]
     fields: Mapping[str, Path]
     cone: Path | None
+    survey: Mapping[str, Path]
 
     @classmethod
     def of(cls, run: Run) -> "RunFiles":
         output, folder = run.config.output, run.folder
         catalog, mesh = ".hdf5" * (output.format == "hdf5"), SUFFIXES[output.field_format]
+        galaxies = bool(run.config.galaxies.model)
         wanted = {
             "snapshot": (output.snapshots, catalog),
             "density": (output.density, mesh),
             "power": (output.power, ".txt"),
             "total-power": (output.power and run.universe.has_neutrinos, ".txt"),
             "multipoles": (output.multipoles, ".txt"),
+            **dict.fromkeys(VELOCITIES, (output.velocity, mesh)),
             "halos": (output.halos, catalog),
             "mass-function": (output.mass_bins, ".txt"),
+            **{f"mass-function-{name}": (output.mass_bins, ".txt") for name in run.config.masses},
             "halo-multipoles": (output.halos and output.multipoles, ".txt"),
+            "halo-density": (output.halo_density, mesh),
+            "galaxies": (output.halos and galaxies, catalog),
+            "galaxy-multipoles": (output.halos and galaxies and output.multipoles, ".txt"),
         }
         at = {
             a: {kind: folder / f"{kind}-z{z:.10g}{suffix}" for kind, (is_on, suffix) in wanted.items() if is_on}
             for a, z in run.times.outputs.items()
         }
         fields = {kind: folder / f"{kind}{mesh}" for kind in ("noise", "linear") if getattr(output, kind)}
-        return cls(folder, at, fields, folder / "lightcone" if run.cone else None)
+        suffixes = {"galaxies": catalog, "randoms": catalog} | ({"multipoles": ".txt"} if output.multipoles else {})
+        survey = {kind: folder / (_OF_A_SURVEY[kind] + suffix) for kind, suffix in suffixes.items()}
+        has_survey = galaxies and run.config.lightcone.halos
+        return cls(folder, at, fields, folder / "lightcone" if run.cone else None, survey if has_survey else {})
 
     @property
     def record(self) -> Path:
@@ -61,7 +78,8 @@ class RunFiles:
     def results(self) -> list[Path]:
         """What a finished run has."""
         at_outputs = (path for paths in self.at.values() for path in paths.values())
-        return [*at_outputs, *self.fields.values(), *([self.cone / stores.SUMMARY] if self.cone else [])]
+        of_cone = [self.cone / stores.SUMMARY, *self.survey.values()] if self.cone else []
+        return [*at_outputs, *self.fields.values(), *of_cone]
 
     @property
     def writes(self) -> list[Path]:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from ..io import atomic
 from ..io.checkpoint import read_checkpoint, write_checkpoint
 from ..lightcone.recorder import Recorder
-from ..lightcone.stores import FolderStore
+from ..lightcone.stores import SUMMARY, FolderStore
 from ..loop.observers import Observer
 from ..parallel.mpi import Comm, on_root, together
 from ..solver import Solver
@@ -91,7 +91,9 @@ class Realisation:
         except Stopped as stop:
             progress.say(f"Stopped by SIGTERM with a checkpoint at stage {stop}. Continue with --resume.")
             raise
-        report(self._files.results[-1:] if run.cone else ())
+        if cone := self._files.cone:
+            report([cone / SUMMARY])
+            report(products.write_survey())
         remove_checkpoints(run, self._comm)
         if missing := on_root(self._comm, self._files.missing):
             warnings.warn(f"{missing[0]} was removed after it was written. --resume runs again for it.", stacklevel=2)

@@ -12,6 +12,7 @@ from ..io.named_columns import NamedColumns, read_named_columns
 from ..io.record import CRITICAL_DENSITY
 from ..support.checks import one_of, unknown_name, whole
 from ..support.limits import MOST_ROWS, MOST_SEEDS
+from .galaxies import parameter_names
 from .keys import Config, Cosmology, Initial, Suite
 
 SUM_OF_MASSES = "M_nu"  # Quijote's column, for three equal neutrinos
@@ -35,10 +36,13 @@ class Row:
     def applied_to(self, config: Config) -> Config:
         """The config of this row alone, with the suite's folder."""
         of_initial = {name: value for name, value in self.values.items() if name in _OF_INITIAL}
-        of_cosmology = {name: value for name, value in self.values.items() if name not in _OF_INITIAL}
+        of_galaxies = {name: value for name, value in self.values.items() if name not in _KEYS}
+        of_cosmology = {name: value for name, value in self.values.items() if name not in (*_OF_INITIAL, *of_galaxies)}
         given = {key for key in config.given if not key.startswith("suite.")}
-        given |= {f"{'initial' if name in _OF_INITIAL else 'cosmology'}.{name}" for name in self.values}
-        initial = config.initial
+        given |= {*(f"initial.{name}" for name in of_initial), *(f"cosmology.{name}" for name in of_cosmology)}
+        initial, galaxies = config.initial, config.galaxies
+        if of_galaxies:
+            galaxies = replace(galaxies, parameters=(galaxies.parameters or {}) | of_galaxies)
         if not (initial.seeds or initial.noise or initial.linear):
             of_initial.setdefault("seed", initial.seed + self.number)
         return replace(
@@ -46,6 +50,7 @@ class Row:
             cosmology=replace(config.cosmology, **of_cosmology),
             initial=replace(initial, **of_initial),
             output=replace(config.output, mass_bins=_mass_bins(config)),
+            galaxies=galaxies,
             suite=Suite(),
             given=frozenset(given),
             row=self.number,
@@ -55,13 +60,16 @@ class Row:
 def read_table_of(config: Config) -> NamedColumns:
     remedy = 'Add one, or name them in suite.columns, such as ["Omega_m", "sigma8"].'
     path = config.path(str(config.suite.table))
-    return read_named_columns(path, "suite's table", _resembles_name, remedy, config.suite.columns)
+    known = (*_SPELLINGS, "mnu", *_of_galaxies(config))
+    return read_named_columns(
+        path, "suite's table", lambda text: _letters(text).lower() in known, remedy, config.suite.columns
+    )
 
 
 def rows_of(table: NamedColumns, source: str, config: Config) -> list[Row]:
     whole(f"The number of rows in {source}", len(table.rows), maximum=MOST_ROWS)
     first_row = zip(table.names, table.rows[0], strict=True)
-    names = [column_name(name, source, _is_number(table, cell)) for name, cell in first_row]
+    names = [column_name(name, source, _is_number(table, cell), config) for name, cell in first_row]
     keys = ["m_nu" if name == SUM_OF_MASSES else name for name in names]
     if twice := [key for key in keys if keys.count(key) > 1]:
         raise ValueError(f"{source} has two columns for {twice[0]}. Remove one.")
@@ -94,22 +102,22 @@ def _check_effects(keys: list[str], source: str, config: Config) -> None:
         )
 
 
-def column_name(text: str, source: str, holds_numbers: bool) -> str:
-    """The key that a column's name spells."""
-    letters = _letters(text)
+def column_name(text: str, source: str, holds_numbers: bool, config: Config) -> str:
+    """The key, or the parameter of the galaxies, that a column's name spells."""
+    letters, of_galaxies = _letters(text), _of_galaxies(config)
     if letters.startswith("omega") or (letters.lower() == "mnu" and letters not in _MASSES):
         raise ValueError(
             f"The column {text!r} of {source} is ambiguous. Write Omega_m and Omega_b, which are not times h², "
             "m_nu for the neutrinos' masses, or M_nu for the sum of three equal ones."
         )
-    if name := _MASSES.get(letters) or _SPELLINGS.get(letters.lower()):
+    if name := _MASSES.get(letters) or (of_galaxies | _SPELLINGS).get(letters.lower()):
         return "w0" if name == "w" and holds_numbers else name  # Quijote's w is a constant, and ours a file
-    raise unknown_name(f"column in {source}:", text, [*_KEYS, SUM_OF_MASSES])
+    raise unknown_name(f"column in {source}:", text, [*_KEYS, SUM_OF_MASSES, *of_galaxies.values()])
 
 
 def is_numeric(name: str) -> bool:
     """Whether a column holds an amount, or for the neutrinos' masses their sum."""
-    return name in (SUM_OF_MASSES, "m_nu") or _KEYS[name].type in (float, float | None)
+    return name == "m_nu" or name not in _KEYS or _KEYS[name].type in (float, float | None)
 
 
 def selected(rows: list[Row], wanted: Sequence[int] | str | None, key: str, seeds: int) -> list[Row]:
@@ -135,12 +143,19 @@ def _spans(wanted: Sequence[int] | str, key: str) -> list[tuple[int, int]]:
 
 
 def _letters(text: str) -> str:
-    bare = re.sub(r"^(?:cosmology|initial)\.|\\(?:math)?rm", "", text.strip())
-    return re.sub(r"[\s_$\\{}]", "", bare).replace("Ω", "Omega").replace("σ", "sigma").replace("ν", "nu")
+    bare = re.sub(r"^(?:cosmology|initial|galaxies(?:\.parameters)?)\.|\\(?:math)?rm", "", text.strip())
+    return (
+        re.sub(r"[\s_$\\{}]", "", bare)
+        .replace("Ω", "Omega")
+        .replace("σ", "sigma")
+        .replace("ν", "nu")
+        .replace("α", "alpha")
+    )
 
 
-def _resembles_name(text: str) -> bool:
-    return _letters(text).lower() in (*_SPELLINGS, "mnu")
+def _of_galaxies(config: Config) -> dict[str, str]:
+    """The parameters of their model, by their letters."""
+    return {_letters(name).lower(): name for name in parameter_names(config)}
 
 
 def _is_number(table: NamedColumns, cell: str) -> bool:

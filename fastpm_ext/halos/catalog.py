@@ -16,6 +16,9 @@ from nbodykit.utils import JSONEncoder
 from ..io.catalogs import add_catalog, usual_header, write_catalog
 from ..io.record import is_storable
 from ..parallel.mpi import Comm, together
+from .definitions import usual_definition
+from .galaxies import Galaxies, Population
+from .hosts import measured_in
 
 
 class Halos(ArrayCatalog):
@@ -32,20 +35,49 @@ class Halos(ArrayCatalog):
         catalog.cosmology = cosmology
         return catalog
 
-    def to_halos(self, cosmo: Cosmology | None = None, mdef: str = "vir") -> HaloCatalog:
-        """nbodykit's `HaloCatalog`, which adds radii and concentrations. `cosmo` is the solver's by default."""
-        cosmo = self.cosmology if cosmo is None else cosmo
+    def to_halos(self, cosmo: Cosmology | None = None, mdef: str | None = None) -> HaloCatalog:
+        """nbodykit's `HaloCatalog`, which adds radii and concentrations. `cosmo` is the solver's by default.
+
+        mdef: by default "vir", or the first sphere if that was not measured. Without spheres, `Mass` stands for it.
+        """
+        cosmo, measured = self.cosmology if cosmo is None else cosmo, measured_in(self)
         if not isinstance(cosmo, Cosmology):
             raise TypeError("HaloCatalog needs an nbodykit Cosmology, which these halos' solver lacks. Give cosmo=.")
         if "Redshift" not in self.attrs:
             raise ValueError("HaloCatalog needs halos of one time, not those of a light cone.")
-        halos = HaloCatalog(self, cosmo, self.attrs["Redshift"], mdef)
+        mdef = mdef or usual_definition(measured)
+        if measured and mdef not in measured:
+            raise ValueError(f'These halos lack M{mdef}. Add "{mdef}" to their masses, or choose another mdef.')
+        columns = {"mass": f"M{mdef}", "position": "PeakPosition"} if measured else {}
+        halos = HaloCatalog(self, cosmo, self.attrs["Redshift"], mdef, **columns)
         halos.attrs["particle_mass"] = self.attrs["ParticleMass"]
         return halos
 
-    def populate(self, model: object, *, cosmo: Cosmology | None = None, **arguments: Any) -> ArrayCatalog:
-        """Galaxies from a halo occupation model, such as nbodykit's `Zheng07Model`. It needs halotools."""
-        return self.to_halos(cosmo).populate(model, **arguments)
+    def populate(
+        self,
+        model: object,
+        *,
+        cosmo: Cosmology | None = None,
+        mdef: str | None = None,
+        seed: int | None = None,
+        **parameters: Any,
+    ) -> Galaxies:
+        """Galaxies from a halo occupation model, the same for a `seed` on any ranks. It needs halotools. Collective.
+
+        model: a class of nbodykit's such as `Zheng07Model`, its name as in a config, or a model of halotools'.
+        mdef: the mass that a class or a name takes, as in `to_halos`. A model of halotools' has its own.
+        """
+        if cosmo is None and isinstance(self.cosmology, Cosmology):
+            cosmo = self.cosmology
+        if not isinstance(cosmo, Cosmology | None):
+            raise TypeError("cosmo must be an nbodykit Cosmology. Leave it out to take that of the halos' run.")
+        return self._populated(model, cosmo, mdef, seed, parameters)
+
+    def _populated(
+        self, model: object, cosmo: Cosmology | None, mdef: str | None, seed: int | None, parameters: dict[str, Any]
+    ) -> Galaxies:
+        box = self.attrs["BoxSize"] if (box := parameters.pop("BoxSize", None)) is None else box
+        return Galaxies.of(Population.of(self, model, cosmo, mdef, parameters, box, 0.0), seed)
 
     def save(
         self,

@@ -38,9 +38,10 @@ class _Columns(NamedTuple):
 
 
 def link(
-    Q: np.ndarray, S: np.ndarray, region: Region, reach: float, least: int, threads: int
-) -> tuple[np.ndarray, int]:
-    """Each particle's group, or -1 if that has fewer than `least`, and the number of groups.
+    Q: np.ndarray, S: np.ndarray, region: Region, reach: float, least: int, threads: int,
+    marked: np.ndarray | None = None,
+) -> tuple[np.ndarray, int]:  # fmt: skip
+    """Each particle's group, or -1 if that has fewer than `least` and none that is `marked`; and the number of groups.
 
     Positions are Q + S, which may lie outside the box; or Q if S is empty, which may not.
     """
@@ -54,7 +55,7 @@ def link(
     Q, S = read_only(Q), S.reshape(-1)
     if sum(over_range(threads, count, lambda *span: _find_columns(Q, S, columns, float(region.low), *span))):
         raise ValueError(NOT_FINITE)
-    _count(keys, starts)
+    count_keys(keys, starts)
     cursors = starts.copy()
     over_range(threads, nx * ny, lambda *span: _place(Q, S, columns, cursors, who, *span))
 
@@ -72,7 +73,8 @@ def link(
     in_chunks(threads, nx, planes, link_chunks)
     for x in (*range(planes - 1, nx - 1, planes), nx - 1):
         _link_plane(columns, x, 2, 5)
-    return columns.run_start, _number_groups(columns.parent, columns.run_start, who, least)
+    marked = np.empty(0, bool) if marked is None else marked
+    return columns.run_start, _number_groups(columns.parent, columns.run_start, who, least, marked)
 
 
 @bare_inlined
@@ -92,7 +94,8 @@ def _find_columns(Q: np.ndarray, S: np.ndarray, columns: _Columns, low: float, s
 
 
 @bare_kernel
-def _count(keys: np.ndarray, starts: np.ndarray) -> None:
+def count_keys(keys: np.ndarray, starts: np.ndarray) -> None:
+    """Turn zeros into the start of each key's slots."""
     for key in keys:
         starts[key + 1] += 1
     for column in range(1, len(starts)):
@@ -205,16 +208,19 @@ def _link_plane(columns: _Columns, plane: int, first_step: int, last_step: int) 
 
 
 @bare_kernel
-def _number_groups(parent: np.ndarray, out: np.ndarray, who: np.ndarray, least: int) -> int:
+def _number_groups(parent: np.ndarray, out: np.ndarray, who: np.ndarray, least: int, marked: np.ndarray) -> int:
     sizes, groups = out, 0
     for slot in range(len(parent)):
         sizes[slot] = 0
         root = parent[slot] = parent[np.uint32(parent[slot])]
         sizes[np.uint32(root)] += 1
+    for slot in range(len(marked)):
+        if marked[np.uint32(who[slot])]:
+            sizes[np.uint32(parent[slot])] = min(least, 2**31 - 1)
     for slot in range(len(parent)):
         if parent[slot] != slot:
             parent[slot] = parent[np.uint32(parent[slot])]
-        elif sizes[slot] >= least:
+        elif sizes[slot] >= min(least, 2**31 - 1):
             parent[slot], groups = groups, groups + 1
         else:
             parent[slot] = -1

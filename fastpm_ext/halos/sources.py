@@ -28,6 +28,14 @@ def as_state(source: Any) -> tuple[State, np.ndarray | None]:
     return _of_fastpm(source), None
 
 
+def force_behind(source: Any, state: State) -> dict[str, Any] | None:
+    """That which evolved it, as a header has it, if it is known."""
+    if isinstance(source, State) or is_catalog(source):
+        return force if isinstance(force := state.header.get("force"), dict) and "Nmesh" in force else None
+    mesh = getattr(getattr(source, "solver", None), "fpm", None)
+    return mesh and {"Nmesh": mesh.Nmesh}
+
+
 def _of_fastpm(foreign: Any) -> State:
     state = State(foreign.Q, foreign.pm.BoxSize, foreign.pm.comm)
     state.S, state.P, state.a = foreign.S, foreign.P, dict(foreign.a)

@@ -1,42 +1,207 @@
-"""Friends-of-friends halos on the light cone, found as its particles arrive from far to near."""
+"""Halos on the light cone, found as its particles arrive: in slices from far to near, and in each a ring at a time.
+
+Only what later particles can still affect is kept: the groups that touch the part not yet known, and for spheres the
+positions and the halos near it. Of that, what touches only the next slice is set aside until its ring comes again.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self
 
 import numpy as np
+from mpi4py import MPI
 
-from ..parallel.mpi import Comm, offset_and_total
-from .census import Columns, Members, find_groups
+from ..parallel.mpi import Comm
+from .census import Columns, Groups
+from .slabs import Points
+from .spheres import Spheres, sphere_columns
+
+_SLACK = 1.001
+_DROPPED, _SET_ASIDE, _CARRIED = map(np.int8, range(3))
 
 
-class ConeGroups:
-    """`waiting` holds the particles of the groups that nearer particles may still join."""
+class Front(NamedTuple):
+    """All is known beyond the distance `radius`, up to the angle of this `cosine` from the `axis`, or all round."""
 
-    def __init__(self, comm: Comm, reach: float, least: int, dtype: np.dtype) -> None:
-        self._comm, self._reach, self._least = comm, reach, least
-        self.waiting = {"X": np.empty((0, 3)), "V": np.empty((0, 3), dtype), "ID": np.empty(0, np.uint64)}
+    radius: float
+    axis: tuple[float, ...]
+    cosine: float = -math.inf
 
-    def add(self, X: np.ndarray, V: np.ndarray, ID: np.ndarray, front: float) -> Columns | None:
-        """The groups that are complete, now that all particles beyond the distance `front` are known. Collective."""
-        comm, new = self._comm, {"X": X, "V": V, "ID": ID.astype(np.uint64)}
-        held = {name: np.concatenate([self.waiting[name], new[name]]) for name in new}
-        corners = np.array(
-            comm.allgather((held["X"].min(axis=0, initial=np.inf), held["X"].max(axis=0, initial=-np.inf)))
+    def depths(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distances to the next slice and to the next ring."""
+        r = np.sqrt(np.einsum("ij,ij->i", X, X, dtype=float))
+        if self.cosine <= -1:
+            return r - self.radius, np.full(len(X), np.inf)
+        along, sine = X @ self.axis, math.sqrt(1 - self.cosine**2)
+        across = np.sqrt(np.maximum(r**2 - along**2, 0))
+        return r - self.radius, np.where(
+            along * self.cosine + across * sine > 0, along * sine - across * self.cosine, r
         )
-        low, high = corners[:, 0].min(axis=0) - 2 * self._reach, corners[:, 1].max(axis=0)
-        if not np.isfinite(low).all():
-            return None
-        # In a box over twice as wide as they are, nothing wraps around.
-        box, members = 2 * (high - low) + self._reach, Members(held["X"] - low, X[:0], held["V"], held["ID"])
-        columns, labels = find_groups(comm, members, box, self._reach, self._least, with_labels=True)
-        assert labels is not None
-        depth = np.linalg.norm(held["X"], axis=1) - front
-        unfinished = np.concatenate(comm.allgather(np.unique(labels[(depth <= 1.001 * self._reach) & (labels >= 0)])))
-        # A group too small to have a label is also short.
-        waits = np.isin(labels, unfinished) | ((labels < 0) & (depth <= 1.001 * self._least * self._reach))
-        self.waiting = {name: values[waits] for name, values in held.items()}
-        count = len(columns["Length"])
-        done = ~np.isin(offset_and_total(comm, count)[0] + np.arange(count), unfinished)
-        columns["Position"] += low
-        return {name: values[done] for name, values in columns.items()}
 
-    def rest(self) -> Columns | None:
-        """The groups that are still waiting, as they are. Collective."""
-        return self.add(self.waiting["X"][:0], self.waiting["V"][:0], self.waiting["ID"][:0], -np.inf)
+    def fates(self, X: np.ndarray, reach: float) -> np.ndarray:
+        """Of what must be kept within `reach` of the unknown."""
+        to_slice, to_ring = self.depths(X)
+        return np.where(to_ring <= _SLACK * reach, _CARRIED, (to_slice <= _SLACK * reach) * _SET_ASIDE)
+
+    def cosines(self, X: np.ndarray) -> np.ndarray:
+        return X @ self.axis / np.maximum(np.linalg.norm(X, axis=1), 1e-30)
+
+
+class _Backlog:
+    """Rows with a position X. The `earlier` are of the last slice, in chunks, each with its largest cosine."""
+
+    def __init__(self, nothing: Columns) -> None:
+        self._nothing = self._carried = nothing
+        self._earlier: tuple[tuple[float, Columns], ...] = ()
+        self._aside: tuple[tuple[float, Columns], ...] = ()
+
+    @property
+    def waiting(self) -> Columns:
+        """Between slices."""
+        return _joined([self._nothing, *(chunk for _, chunk in self._earlier)])
+
+    def restore(self, columns: Mapping[str, np.ndarray], prefix: str) -> None:
+        self._earlier = (
+            (1.0, {name: columns[prefix + name].astype(like.dtype) for name, like in self._nothing.items()}),
+        )
+
+    def take(self, new: Columns, front: Front) -> Columns:
+        """All that is known of this ring."""
+        parts, left = [self._carried, new], []
+        for most, chunk in self._earlier:
+            if most > front.cosine:
+                is_due = front.cosines(chunk["X"]) > front.cosine
+                parts.append(_chosen(chunk, is_due))
+                most, chunk = front.cosine, _chosen(chunk, ~is_due)
+            left += [(most, chunk)] * bool(len(chunk["X"]))
+        self._earlier = tuple(left)
+        return _joined(parts)
+
+    def keep(self, held: Columns, fates: np.ndarray, front: Front) -> None:
+        self._carried, aside = _chosen(held, fates == _CARRIED), _chosen(held, fates == _SET_ASIDE)
+        self._aside += ((front.cosines(aside["X"]).max(initial=-1), aside),)
+        if front.cosine <= -1:
+            self._earlier, self._aside = self._aside, ()
+
+
+class ConeHalos:
+    """`time_at` gives the scale factor at a distance. Collective."""
+
+    def __init__(
+        self, comm: Comm, reach: float, least: int, dtype: np.dtype, threads: int, spheres: Spheres | None,
+        time_at: Callable[[np.ndarray], np.ndarray],
+    ) -> None:  # fmt: skip
+        self._comm, self._reach, self._least, self._threads = comm, reach, least, threads
+        self._spheres, self._time_at, self._horizon = spheres, time_at, 0.0
+        vectors, ID = np.empty((0, 3), dtype), np.empty(0, np.uint64)
+        self._no_particles = {"X": np.empty((0, 3)), "V": vectors, "ID": ID}
+        self._no_groups = {"Position": np.empty((0, 3)), "Velocity": vectors, "ID": ID}
+        self._no_groups |= {"Length": np.empty(0, np.int64), "VelocityDispersion": np.empty(0, dtype)}
+        # By the prefix of their names in a checkpoint.
+        self._backlogs = {"": _Backlog(self._no_particles)}
+        if spheres:
+            self._no_groups["X"] = vectors
+            self._blank = sphere_columns(spheres.masses, np.dtype(float))
+            del self._blank["PeakPosition"]  # which is their X
+            self._backlogs |= {"Around": _Backlog({"X": vectors}), "Halo": _Backlog(self._no_groups | self._blank)}
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update(_backlogs={prefix: copy.copy(backlog) for prefix, backlog in self._backlogs.items()})
+        return twin
+
+    def waiting(self) -> Columns:
+        """Between slices: arrays whose rows any ranks may take."""
+        return {prefix + n: values for prefix, log in self._backlogs.items() for n, values in log.waiting.items()}
+
+    def restore(self, waiting: Mapping[str, np.ndarray]) -> None:
+        for prefix, backlog in self._backlogs.items():
+            backlog.restore(waiting, prefix)
+
+    def add(self, X: np.ndarray, V: np.ndarray, ID: np.ndarray, front: Front) -> Columns:
+        """The halos that these particles complete. A slice ends with a front that goes all round."""
+        halos = self._finished_groups({"X": X, "V": V, "ID": ID.astype(np.uint64)}, front)
+        if self._spheres:
+            halos = self._with_spheres(self._spheres, halos, X, front)
+        self._horizon *= front.cosine > -1
+        return halos
+
+    def rest(self) -> Columns:
+        """Those that are still waiting, as they are."""
+        X, V, ID = self._no_particles.values()
+        return self.add(X, V, ID, Front(-math.inf, (0, 0, 1)))
+
+    def _finished_groups(self, new: Columns, front: Front) -> Columns:
+        held = self._backlogs[""].take(new, front)
+        if not (frame := _Frame.around(self._comm, held["X"], self._reach)):
+            self._backlogs[""].keep(held, np.empty(0, np.int8), front)
+            return self._no_groups
+        touches = front.fates(held["X"], self._reach)
+        groups = Groups(self._comm, frame.points(held["X"]), self._reach, self._least, self._threads, touches > 0)
+        softening = self._spheres.softening if self._spheres else None
+        columns = groups.measure(held["V"], lambda: held["ID"], softening, wraps=False)
+        fates = groups.largest(touches)
+        columns, fates = _chosen(columns, fates == _DROPPED), groups.to_members(fates, int(_DROPPED))
+        self._backlogs[""].keep(held, fates, front)
+        columns["Position"] = frame.restored(columns["Position"])
+        if self._spheres:
+            columns["X"] = frame.restored(columns.pop("PeakPosition"))
+            to_slice, to_ring = front.depths(held["X"][kept := fates != _DROPPED])
+            deepest = np.where(fates[kept] == _CARRIED, to_ring, to_slice).max(initial=self._horizon)
+            self._horizon = self._comm.allreduce(deepest, MPI.MAX)
+        return columns
+
+    def _with_spheres(self, spheres: Spheres, groups: Columns, X: np.ndarray, front: Front) -> Columns:
+        """A group is measured once its widest sphere is known, and leaves when no other's sphere can still hold it."""
+        blank = {name: np.full(len(groups["ID"]), like.dtype == bool, like.dtype) for name, like in self._blank.items()}
+        around = self._backlogs["Around"].take({"X": X}, front)
+        halos = self._backlogs["Halo"].take(groups | blank, front)
+        if frame := _Frame.around(self._comm, around["X"], spheres.widest):
+            due = (halos[f"M{spheres.masses[0]}"] == 0) & (front.fates(halos["X"], spheres.widest) == _DROPPED)
+            a, peaks = self._time_at(np.linalg.norm(halos["Position"][due], axis=1)), frame.points(halos["X"])
+            for name, values in spheres.measure(
+                frame.points(around["X"]), peaks.Q[due], halos["Length"][due], a
+            ).items():
+                halos[name][due] = values
+            for name, flags in spheres.distinct(peaks, halos).items():
+                halos[name] &= flags
+        reach = max(self._horizon, _SLACK * spheres.widest) + spheres.widest
+        self._backlogs["Around"].keep(around, front.fates(around["X"], reach), front)
+        self._backlogs["Halo"].keep(halos, fates := front.fates(halos["X"], reach), front)
+        halos = _chosen(halos, fates == _DROPPED)
+        return halos | {"PeakPosition": halos["X"]}
+
+
+class _Frame(NamedTuple):
+    """A box about the points of all ranks, with its longest side along x, where the ranks divide it."""
+
+    low: np.ndarray
+    sides: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def around(cls, comm: Comm, X: np.ndarray, reach: float) -> Self | None:
+        """Nothing within `reach` of a point wraps around. None if there is no point."""
+        corners = np.array([(-column.min(initial=np.inf), column.max(initial=-np.inf)) for column in X.T], float)
+        comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
+        if not np.isfinite(corners).all():
+            return None
+        low = np.floor(-corners[:, 0] - reach)
+        sides = corners[:, 1] + 2 * reach - low
+        return cls(low, sides, np.argsort(-sides))
+
+    def points(self, X: np.ndarray) -> Points:
+        return Points.inside(np.ascontiguousarray((X - self.low)[:, self.axes]), self.sides[self.axes])
+
+    def restored(self, X: np.ndarray) -> np.ndarray:
+        return X[:, np.argsort(self.axes)] + self.low
+
+
+def _chosen(columns: Columns, rows: np.ndarray) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    """With the first one's types."""
+    return {name: np.concatenate([part[name] for part in parts], dtype=like.dtype) for name, like in parts[0].items()}

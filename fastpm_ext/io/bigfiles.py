@@ -5,7 +5,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -188,26 +188,30 @@ def write(
     """
     if headers and (name := next(filter(_BLANK.search, attributes), None)):
         raise ValueError(f"bigfile allows no blank in the name of an attribute. Rename {name!r}, or write HDF5.")
-    try:
-        for place in headers:
-            is_folder = place == "." or any(name.startswith(f"{place}/") for name in (*blocks, *headers))
-            with _new_block(path / place, comm, has_data=not is_folder) as header:
-                for name, value in attributes.items():
-                    header.attrs[name] = value
-        for name, compute in blocks.items():
-            values = compute()
-            offset, total = offset_and_total(comm, len(values))
-            row, files = np.dtype((values.dtype, values.shape[1:])), max(-(-total // _ROWS_PER_FILE), 1)
-            with _new_block(path / name, comm, row, total, files) as block, together(comm):
-                if len(values):
-                    block.write(offset, values)
-            del values
-    except bigfile.Error as error:
-        raise OSError(f"Writing failed: {error}. Check the space left on the disk.") from None
+    for place in headers:
+        is_folder = place == "." or any(name.startswith(f"{place}/") for name in (*blocks, *headers))
+        with _new_block(path / place, comm, has_data=not is_folder) as header:
+            for name, value in attributes.items():
+                header.attrs[name] = value
+    for name, compute in blocks.items():
+        values = compute()
+        offset, total = offset_and_total(comm, len(values))
+        with new_column(path / name, comm, np.dtype((values.dtype, values.shape[1:])), total) as block, together(comm):
+            if len(values):
+                block.write(offset, values)
+        del values
+
+
+def new_column(folder: Path, comm: Comm, row: np.dtype, rows: int) -> AbstractContextManager[Any]:
+    """A block that all ranks may write to. Collective."""
+    return _new_block(folder, comm, row, rows, max(-(-rows // _ROWS_PER_FILE), 1))
 
 
 @contextmanager
 def _new_block(folder: Path, comm: Comm, *layout: Any, has_data: bool = True) -> Iterator[Any]:
     """Its own folder is opened as the file, so that its name may hold blanks too."""
-    with opened(folder, create=True, comm=comm) as file, file.create("./" if has_data else ".", *layout) as block:
-        yield block
+    try:
+        with opened(folder, create=True, comm=comm) as file, file.create("./" if has_data else ".", *layout) as block:
+            yield block
+    except bigfile.Error as error:
+        raise OSError(f"Writing failed: {error}. Check the space left on the disk.") from None

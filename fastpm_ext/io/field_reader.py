@@ -17,6 +17,7 @@ from .grafic import open_grafic
 
 # FastPM in C's blocks, and the one that nbodykit saves a mesh in.
 BLOCKS = {"noise": ("WhiteNoiseK", "Field"), "linear": ("LinearDensityK", "Field"), "density": ("Field",)}
+BLOCKS["velocity"] = BLOCKS["density"]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from .record import check_version, from_attributes
 # The blocks of FastPM in C, which are ours too. nbodykit saves any mesh as Field, and we save densities so.
 KIND_OF_BLOCK = {"WhiteNoiseK": "noise", "LinearDensityK": "linear", "DensityK": "density"}
 DESCRIPTIONS = {"noise": "white noise", "linear": "a linear field", "density": "the density of particles"}
+DESCRIPTIONS["velocity"] = "a velocity"
 KIND = "field_kind"  # the key in our records
 
 

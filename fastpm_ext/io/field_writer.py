@@ -1,16 +1,16 @@
-"""White noise, linear fields and densities as bigfile, grafic or NumPy files. Rank 0 writes them a plane at a time."""
+"""Fields as bigfile, grafic or NumPy files. Each rank writes some of the planes, and holds one at a time."""
 
+import io
 import json
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
-import bigfile
 import numpy as np
 from pmesh.pm import ComplexField, Field
 
-from ..parallel.mpi import together
+from ..parallel.mpi import Comm, on_root, together
 from ..space.fourier import Grid
 from ..time.background import Background
 from . import bigfiles, grafic
@@ -22,83 +22,76 @@ from .record import as_attributes
 __all__ = ["SUFFIXES", "record_beside", "write_field"]
 
 SUFFIXES = {"bigfile": "", "numpy": ".npy", "grafic": ".grafic"}
-_Append = Callable[[np.ndarray], object]
+_Put = Callable[[int, np.ndarray], object]  # a plane, by its number
 
 
-def write_field(path: Path, modes: ComplexField, kind: str, form: str, record: Mapping[str, Any]) -> None:
-    """`modes` has a mean of 0, and `record` holds its `Time`. Files of one array get their record beside them."""
-    pm, grid, record = modes.pm, Grid(modes.pm), {**record, KIND: kind}
-    if form == "bigfile" and kind != "density":
-        field = modes.copy()
+def write_field(path: Path, source: Field, kind: str, form: str, record: Mapping[str, Any]) -> None:
+    """Modes must have a mean of 0. `record` holds the `Time`. Files of one array get their record beside them."""
+    pm, grid, record, field = source.pm, Grid(source.pm), {**record, KIND: kind}, source
+    if form == "bigfile" and kind in ("noise", "linear"):
+        field = source.copy()
         field.value[grid.mean_mode] = kind == "linear"  # as FastPM in C has it
-    else:
-        field = pm.create("real", value=grid.inverse(modes.value))
+    elif isinstance(source, ComplexField):
+        field = pm.create("real", value=grid.inverse(source.value))
         field.value /= np.sqrt(pm.Nmesh.prod()) if kind == "noise" else 1
     if form != "bigfile":
         write_text(record_beside(path), json.dumps(record, indent=1) + "\n", True, pm.comm)
     opener, axis = {"bigfile": (_bigfile, 0), "numpy": (_numpy, 0), "grafic": (_grafic, 2)}[form]
-    with atomic(path, False, pm.comm) as target, ExitStack() as stack:
-        with together(pm.comm):
-            append = stack.enter_context(opener(target, field, kind, record)) if pm.comm.rank == 0 else None
-        for plane in _planes(field, axis):
+    with atomic(path, False, pm.comm) as target, opener(target, field, kind, record) as put:
+        for number, plane in _planes(field, axis):
             with together(pm.comm):
-                if append:
-                    append(plane)
-        with together(pm.comm):
-            stack.close()
+                if number < field.cshape[axis]:
+                    put(number, plane)
 
 
-def _planes(field: Field, axis: int) -> Iterator[np.ndarray]:
-    """Whole on rank 0."""
+def _planes(field: Field, axis: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Every rank gets as many turns. The last may be beyond the field's end."""
+    comm, start = field.pm.comm, field.start[axis]
     values, within = np.moveaxis(field.value, axis, 0), tuple(s for n, s in enumerate(field.slices) if n != axis)
-    plane = np.empty(np.delete(field.cshape, axis), values.dtype)
-    for index in np.arange(field.cshape[axis]) - field.start[axis]:
-        own = (within, values[index]) if values.size and 0 <= index < len(values) else None
-        for where, part in filter(None, field.pm.comm.gather(own) or ()):
+    plane, turns = np.empty(np.delete(field.cshape, axis), values.dtype), -(-int(field.cshape[axis]) // comm.size)
+    for turn in range(turns):
+        wanted = turn + turns * np.arange(comm.size) - start
+        parts = [(within, values[index]) if values.size and 0 <= index < len(values) else None for index in wanted]
+        for where, part in filter(None, comm.alltoall(parts)):
             plane[where] = part
-        yield plane
+        yield turn + turns * comm.rank, plane
 
 
 @contextmanager
-def _bigfile(path: Path, field: Field, kind: str, record: Mapping[str, Any]) -> Iterator[_Append]:
-    shape, written = np.array(field.cshape, "i8"), 0
+def _bigfile(path: Path, field: Field, kind: str, record: Mapping[str, Any]) -> Iterator[_Put]:
+    shape, comm = np.array(field.cshape, "i8"), field.pm.comm
     dtype = np.dtype("c8") if isinstance(field, ComplexField) else field.value.dtype
     layout = {"ndarray.ndim": np.int32(3), "ndarray.shape": shape, "Nmesh": np.int32(field.Nmesh[0])}
     layout |= {"ndarray.strides": np.array([shape[1] * shape[2], shape[2], 1]), "BoxSize": field.BoxSize[0]}
-    try:
-        with bigfiles.opened(path, create=True) as file:
-            with file.create("Header") as header:
-                for name, value in as_attributes(record).items():
-                    header.attrs[name] = value
-            with file.create(BLOCKS[kind][0], dtype, int(shape.prod())) as block:
-                for name, value in (layout | {key: record[key] for key in ("format_version", "Time", KIND)}).items():
-                    block.attrs[name] = value
-
-                def append(plane: np.ndarray) -> None:
-                    nonlocal written
-                    block.write(written, plane.astype(dtype).reshape(-1))
-                    written += plane.size
-
-                yield append
-    except bigfile.Error as error:
-        raise OSError(f"Writing failed: {error}. Check the space left on the disk.") from None
+    bigfiles.write(path, comm, as_attributes(record), {})
+    with bigfiles.new_column(path / BLOCKS[kind][0], comm, dtype, int(shape.prod())) as block:
+        for name, value in (layout | {key: record[key] for key in ("format_version", "Time", KIND)}).items():
+            block.attrs[name] = value
+        yield lambda number, plane: block.write(number * plane.size, plane.astype(dtype).reshape(-1))
 
 
-@contextmanager
-def _numpy(path: Path, field: Field, kind: str, record: Mapping[str, Any]) -> Iterator[_Append]:
-    with open(path, "wb") as file:
-        header = {"descr": field.value.dtype.str, "fortran_order": False, "shape": tuple(field.Nmesh.tolist())}
-        np.lib.format.write_array_header_1_0(file, header)
-        yield lambda plane: file.write(plane.tobytes())
+def _numpy(path: Path, field: Field, kind: str, record: Mapping[str, Any]) -> AbstractContextManager[_Put]:
+    layout = {"descr": field.value.dtype.str, "fortran_order": False, "shape": tuple(field.Nmesh.tolist())}
+    np.lib.format.write_array_header_1_0(header := io.BytesIO(), layout)
+    return _flat_file(path, field.pm.comm, header.getvalue(), np.ndarray.tobytes)
 
 
-@contextmanager
-def _grafic(path: Path, field: Field, kind: str, record: Mapping[str, Any]) -> Iterator[_Append]:
+def _grafic(path: Path, field: Field, kind: str, record: Mapping[str, Any]) -> AbstractContextManager[_Put]:
     background = Background.from_parameters(record["cosmology"])
     universe = background.Omega_m, background.Omega_de, record["cosmology"].get("h", 1.0)
-    with open(path, "wb") as file:
-        if kind == "noise":
-            file.write(grafic.noise_header(field.Nmesh, record["seed"] or 0))
-        else:
-            file.write(grafic.field_header(field.Nmesh, field.BoxSize[0], record["Time"], *universe))
-        yield lambda plane: file.write(grafic.as_record(plane.T.astype("<f4").tobytes()))
+    if kind == "noise":
+        header = grafic.noise_header(field.Nmesh, record["seed"] or 0)
+    else:
+        header = grafic.field_header(field.Nmesh, field.BoxSize[0], record["Time"], *universe)
+    return _flat_file(path, field.pm.comm, header, lambda plane: grafic.as_record(plane.T.astype("<f4").tobytes()))
+
+
+@contextmanager
+def _flat_file(path: Path, comm: Comm, header: bytes, encode: Callable[[np.ndarray], bytes]) -> Iterator[_Put]:
+    def put(number: int, plane: np.ndarray) -> None:
+        with open(path, "r+b") as file:
+            file.seek(len(header) + number * len(content := encode(plane)))
+            file.write(content)
+
+    on_root(comm, lambda: path.write_bytes(header))
+    yield put

@@ -1,7 +1,6 @@
 """HEALPix maps in RING order, as FITS tables."""
 
 import json
-import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,18 +13,21 @@ from .atomic import atomic
 
 
 def write_maps(
-    path: Path, maps: Mapping[str, np.ndarray], cards: Mapping[str, Any], record: Mapping[str, Any], comm: Comm
-) -> None:
-    """Collective. Rank 0's maps are written."""
+    path: Path, nside: int, pixels: np.ndarray | None, maps: Mapping[str, np.ndarray], cards: Mapping[str, Any],
+    record: Mapping[str, Any], comm: Comm,
+) -> None:  # fmt: skip
+    """Of those `pixels`, or else of the whole sky. Collective. Rank 0's maps are written."""
     from astropy.io import fits
 
+    layout: dict[str, Any] = {"INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY", "FIRSTPIX": 0, "LASTPIX": 12 * nside**2 - 1}
+    if pixels is not None:
+        maps, layout = {"PIXEL": pixels, **maps}, {"INDXSCHM": "EXPLICIT", "OBJECT": "PARTIAL", "OBS_NPIX": len(pixels)}
     with atomic(path, False, comm) as target, together(comm):
         if comm.rank == 0:
-            pixels = len(next(iter(maps.values())))
             columns = [fits.Column(name, "K" if m.dtype.kind == "i" else "E", array=m) for name, m in maps.items()]
             table = fits.BinTableHDU.from_columns(columns)
-            table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=math.isqrt(pixels // 12), INDXSCHM="IMPLICIT")
-            table.header.update(OBJECT="FULLSKY", FIRSTPIX=0, LASTPIX=pixels - 1, RECORD=json.dumps(record), **cards)
+            table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=nside, **layout)
+            table.header.update(RECORD=json.dumps(record), **cards)
             table.writeto(target)
 
 

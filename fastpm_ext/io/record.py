@@ -37,12 +37,11 @@ def in_solar_masses(record: Mapping[str, Any]) -> dict[str, Any]:
     return dict(record) | {"units": encoded, "ParticleMass": 1e10 * record["ParticleMass"]}
 
 
-def check_version(found: Any, what: object) -> None:
+def check_version(found: Any, what: object, latest: int = FORMAT_VERSION) -> None:
     """Refuse a file of a later format."""
-    if not isinstance(found, int | np.integer) or not 1 <= found <= FORMAT_VERSION:
+    if not isinstance(found, int | np.integer) or not 1 <= found <= latest:
         raise ValueError(
-            f"{what} has format version {found}, but this fastpm_ext reads versions up to {FORMAT_VERSION}. "
-            "Upgrade fastpm_ext."
+            f"{what} has format version {found}, but this fastpm_ext reads versions up to {latest}. Upgrade fastpm_ext."
         )
 
 

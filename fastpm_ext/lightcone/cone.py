@@ -11,12 +11,14 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from ..halos.definitions import checked_masses
+from ..parallel.memory import require_memory
 from ..parallel.mpi import Comm
 from ..space.state import State
 from ..time.background import Background
 from ..time.stages import not_after
 from .geometry import Geometry
-from .maps import Sky
+from .maps import PartialMaps, Sky
 from .products import Products
 from .recorder import Phase, Recorder
 from .request import Request
@@ -40,6 +42,7 @@ class Lightcone:
     direction, opening: the cone's axis, and the angle in degrees from that to its rim. By default, the full sky.
     particles, fraction: whether to list the particles, and which share of them, chosen by ID.
     halos: find friends-of-friends groups on the cone, as `find_halos` does in a box.
+    masses: also measure the halos' spheres of these densities, each at its own redshift.
     folder: write the products there as they are made, and keep none in memory.
     """
 
@@ -61,11 +64,13 @@ class Lightcone:
         halos: bool = False,
         linking_length: float = 0.2,
         min_particles: int = 20,
+        masses: str | Sequence[str] = (),
         folder: str | os.PathLike | None = None,
         overwrite: bool = False,
     ) -> None:
         self.geometry = Geometry.checked(z_min, z_max, observer, direction, opening, shells)
-        self.products = Products(nside, bool(particles), fraction, bool(halos), linking_length, min_particles)
+        groups = bool(halos), linking_length, min_particles, checked_masses(masses)
+        self.products = Products(nside, bool(particles), fraction, *groups)
         self._folder, self._overwrite = None if folder is None else Path(folder), overwrite
 
     @classmethod
@@ -76,7 +81,10 @@ class Lightcone:
         cone._source = result
         return cone
 
-    def follow(self, state: State, background: Background, stages: np.ndarray, threads: int) -> Recorder:
+    def follow(
+        self, state: State, background: Background, stages: np.ndarray, threads: int,
+        force: Mapping[str, Any] | None = None,
+    ) -> Recorder:  # fmt: skip
         """For the solver, before a run: check it, and return what records it. A refusal changes nothing."""
         request, recorder, comm = Request(self.geometry, self.products), self._source, state.comm
         if len(state.BoxSize) != 3 or (np.diff(stages) < 0).any():
@@ -94,7 +102,9 @@ class Lightcone:
             may_replace = self._overwrite or bool(recorder and recorder.left_remains)
             recorder = Recorder(request, store, state, background, threads)
             store.claim(recorder.forecast, may_replace)
-            doubts = [] if self._source else self._first_doubts(request, background, stages, recorder.forecast.repeats)
+            if not self._source:
+                doubts = self._first_doubts(request, background, stages, recorder.forecast.repeats)
+                doubts += request.doubts_of_force(force, state.BoxSize, state.csize, background)
         for doubt in (*doubts, *request.doubts_at_end(background, stages[-1])):
             warnings.warn(doubt, stacklevel=3)
         recorder.follow(state, stages)
@@ -120,25 +130,32 @@ class Lightcone:
 
     @property
     def halos(self) -> "Halos":
-        """The columns of `particles`, for the centres of mass, and Length, Mass in M☉/h and VelocityDispersion."""
-        return self._catalog("halos", Result.halos)
+        """The columns of `particles` and of `find_halos`, and a HaloID that tells a halo's images apart."""
+        return self._catalog("halos", lambda result: result.halos(self.geometry))
+
+    @property
+    def partial(self) -> PartialMaps:
+        """The maps in the cone's own pixels alone, which for a narrow cone take far less memory."""
+        result, sky = self._made("nside", "an nside"), self._sky
+        maps = result.maps(sky)
+        return PartialMaps(sky.pixels.numbers, maps, sky.contrasts(maps), sky.mask)
 
     @property
     def maps(self) -> np.ndarray:
         """The particles in each pixel: a row a shell, near ones first, in RING order. Whole on every rank."""
-        return self._made("nside", "an nside").maps(self.products.nside or 0)
+        return self._on_whole_sky(self._made("nside", "an nside").maps(self._sky))
 
     @property
     def overdensities(self) -> np.ndarray:
         """δ of each shell, against the box's mean density, as GLASS takes it. It is 0 outside `mask`."""
-        maps, sky = self.maps, self._sky
-        return np.array([sky.contrast(shell, counts) for shell, counts in enumerate(maps)])
+        result, sky = self._made("nside", "an nside"), self._sky
+        return self._on_whole_sky(sky.contrasts(result.maps(sky)))
 
     @property
     def mask(self) -> np.ndarray:
         """Whether each pixel lies wholly within the cone."""
         self._made("nside", "an nside")
-        return self._sky.mask
+        return self._on_whole_sky(self._sky.mask)
 
     @property
     def edges(self) -> np.ndarray:
@@ -165,6 +182,12 @@ class Lightcone:
     @property
     def _sky(self) -> Sky:
         return self._result.sky(self.geometry, self.products.nside or 0)
+
+    def _on_whole_sky(self, values: np.ndarray) -> np.ndarray:
+        if (pixels := self._sky.pixels).is_partial:
+            needed = values.nbytes / pixels.count * 12 * pixels.nside**2
+            require_memory(self._result.store.comm, needed, "The whole sky", "Read the cone's partial instead.")
+        return pixels.on_whole_sky(values)
 
     def _catalog(self, kind: str, read: Callable[[Result], Catalog]) -> Catalog:
         """The same object until the cone grows, so that columns given to it stay."""

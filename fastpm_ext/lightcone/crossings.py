@@ -35,13 +35,17 @@ class Crossings(NamedTuple):
 
 
 class _Sight(NamedTuple):
-    """Crossings at near < r <= far are wanted, within a cone whose tip lies `setback` behind the observer."""
+    """Crossings at near < r <= far are wanted, within a cone whose tip lies `setback` behind the observer.
+
+    The cosine of their angle from the axis, as the observer sees it, is above the `ring`'s first and up to its second.
+    """
 
     near: float
     far: float
     axis: tuple[float, float, float]
     cosine: float
     setback: float
+    ring: tuple[float, float]
 
 
 class _Clock(NamedTuple):
@@ -71,13 +75,13 @@ class Step:
         if len(self._bounds) and not np.abs(self._whole).max() < 1e3 * self._box.max():
             raise ValueError("The light cone needs finite positions within 1000 boxes. Wrap them before the run.")
 
-    def crossings(self, near: float, far: float, most: float) -> Iterator[Crossings]:
+    def crossings(self, near: float, far: float, ring: tuple[float, float], most: float) -> Iterator[Crossings]:
         """This rank's at near < r <= far, in batches of about `most`, and always at least one."""
         angle = math.radians(self._geometry.opening)
         cosine, setback = (
             (-2.0, 0.0) if angle == math.pi else (math.cos(angle), (self._margin + 1e-3) / math.sin(angle))
         )
-        sight = _Sight(near, far, self._geometry.direction, cosine, setback)  # type: ignore[arg-type]
+        sight = _Sight(near, far, self._geometry.direction, cosine, setback, ring)  # type: ignore[arg-type]
         shifts = self._shifts(sight)
 
         spans = [share(len(self._bounds), self._threads, thread) for thread in range(self._threads)]
@@ -137,14 +141,22 @@ def _touches(bounds: np.ndarray, block: int, shifts: np.ndarray, image: int, sig
     for axis in range(3):
         low, high = bounds[block, axis] + shifts[image, axis], bounds[block, 3 + axis] + shifts[image, axis]
         nearest, farthest = nearest + max(low, -high, 0.0) ** 2, farthest + max(-low, high) ** 2
-        centre = (low + high) / 2 + sight.setback * sight.axis[axis]
+        centre = (low + high) / 2
         size2, centre2, along = size2 + (high - low) ** 2 / 4, centre2 + centre**2, along + centre * sight.axis[axis]
     if nearest > min(sight.far, clock.start) ** 2 or farthest < max(sight.near, clock.end, 0.0) ** 2:
         return False
-    if sight.cosine < -1 or centre2 <= size2:
-        return True
-    off_axis = np.arccos(max(min(along / np.sqrt(centre2), 1.0), -1.0))
-    return bool(off_axis <= np.arccos(sight.cosine) + np.arcsin(np.sqrt(size2 / centre2)))
+    size, across = np.sqrt(size2) + 1e-3, np.sqrt(max(centre2 - along**2, 0.0))
+    return not (
+        _is_outside(along + sight.setback, across, size, sight.cosine)
+        or _is_outside(along, across, size, sight.ring[0])
+        or _is_outside(-along, across, size, -sight.ring[1])
+    )
+
+
+@bare_inlined
+def _is_outside(along: float, across: float, size: float, cosine: float) -> bool:
+    """Whether a ball of that size surely misses the cone about the axis."""
+    return bool(cosine > -1 and across * cosine - along * np.sqrt(1 - cosine**2) > size)
 
 
 @bare_kernel
@@ -198,6 +210,8 @@ def _cross(
             along = x * sight.axis[0] + y * sight.axis[1] + z * sight.axis[2] + sight.setback
             from_tip2 = r * r + sight.setback * (2 * along - sight.setback)
             if not sight.near < r <= sight.far or along < sight.cosine * np.sqrt(max(from_tip2, 0.0)) - _PRECISION:
+                continue
+            if not sight.ring[0] < (along - sight.setback) / max(r, _PRECISION) <= sight.ring[1]:
                 continue
             speed = _read(clock, r, 2)
             out.X[count, 0], out.X[count, 1], out.X[count, 2] = x, y, z

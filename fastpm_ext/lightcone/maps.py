@@ -1,26 +1,25 @@
 """HEALPix maps of the particles in each shell."""
 
 import copy
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from ducc0.healpix import Healpix_Base
 
 from ..parallel.jit import bare_kernel
 from ..parallel.mpi import Comm, offset_and_total, share, sum_in_place
 from .geometry import Geometry
+from .pixels import Pixels
 
 
 class OpenShells:
     """The cone moves inwards. `counts` holds this rank's rows for the shells from `first` on that it is still in."""
 
-    def __init__(self, nside: int, edges: np.ndarray, comm: Comm) -> None:
-        self._nside, self._edges, self._comm = nside, edges, comm
-        self.first, self.counts = len(edges) - 1, np.zeros((0, 12 * nside**2), np.int64)
+    def __init__(self, pixels: Pixels, edges: np.ndarray, comm: Comm) -> None:
+        self._pixels, self._edges, self._comm = pixels, edges, comm
+        self.first, self.counts = len(edges) - 1, np.zeros((0, pixels.count), np.int64)
 
     @property
     def first_closed(self) -> int:
@@ -36,12 +35,14 @@ class OpenShells:
         sum_in_place(self._comm, total := self.counts.flatten())
         return total[slice(*share(len(total), self._comm.size, self._comm.rank))]
 
-    def restore(self, first: int, part: np.ndarray) -> None:
+    def restore(self, first: int, part: np.ndarray, of_whole_sky: bool) -> None:
         """From parts that follow each other by rank. Counts are only ever summed, so each stays where it is."""
         offset, total = offset_and_total(self._comm, len(part))
         counts = np.zeros(total, np.int64)
         counts[offset : offset + len(part)] = part
-        self.first, self.counts = first, counts.reshape(-1, self.counts.shape[1])
+        if of_whole_sky and self._pixels.is_partial:
+            counts = counts.reshape(-1, 12 * self._pixels.nside**2)[:, self._pixels.numbers]
+        self.first, self.counts = first, np.ascontiguousarray(counts).reshape(-1, self._pixels.count)
 
     def open_down_to(self, r: float) -> None:
         first = min(max(int(np.searchsorted(self._edges, r, "right")) - 1, 0), self.first)
@@ -50,12 +51,12 @@ class OpenShells:
             counts[self.first - first :] = self.counts
             self.first, self.counts = first, counts
 
-    def add(self, X: np.ndarray, r: np.ndarray, threads: int) -> None:
+    def add(self, X: np.ndarray, r: np.ndarray, axis: tuple[float, ...], threads: int) -> None:
         if len(X) and len(self.counts):
             if not r.all():  # a particle on the observer has no direction
-                X = np.where(r[:, None] == 0, [0.0, 0.0, 1.0], X)
+                X = np.where(r[:, None] == 0, axis, X)
             edges = self._edges[self.first : self.first + len(self.counts) + 1]
-            _tally(Healpix_Base(self._nside, "RING").vec2pix(X, nthreads=threads), r, edges, self.counts)
+            _tally(self._pixels.places_of(X, threads), r, edges, self.counts)
 
     def close_down_to(self, r: float) -> Iterator[tuple[int, np.ndarray]]:
         """The number and the map of each shell that lies wholly beyond `r`. Collective."""
@@ -79,7 +80,7 @@ def _tally(pixels: np.ndarray, r: np.ndarray, edges: np.ndarray, counts: np.ndar
 
 @dataclass(frozen=True, eq=False)
 class Sky:
-    """What turns the counts of a cone's shells into contrasts. `density` is the box's, per (Mpc/h)³."""
+    """What turns the counts in a cone's `pixels` into contrasts. `density` is the box's, per (Mpc/h)³."""
 
     geometry: Geometry
     nside: int
@@ -88,27 +89,30 @@ class Sky:
     density: float
 
     @cached_property
+    def pixels(self) -> Pixels:
+        return Pixels.of(self.geometry, self.nside)
+
+    @cached_property
     def mask(self) -> np.ndarray:
-        if self.geometry.opening == 180:
-            return np.ones(12 * self.nside**2, bool)
-        return _wholly_inside(self.geometry, Healpix_Base(self.nside, "RING"), np.arange(12 * self.nside**2))
+        return self.pixels.mask(self.geometry)
 
     def mean(self, shell: int) -> float:
         """The particles in one of its pixels."""
-        return float(4 / 3 * np.pi * np.diff(self.edges[shell : shell + 2] ** 3)[0] * self.density / len(self.mask))
+        return float(
+            4 / 3 * np.pi * np.diff(self.edges[shell : shell + 2] ** 3)[0] * self.density / (12 * self.nside**2)
+        )
 
     def contrast(self, shell: int, counts: np.ndarray) -> np.ndarray:
         return np.where(self.mask, counts / self.mean(shell) - 1, 0)
 
-
-def holds_a_pixel(geometry: Geometry, nside: int) -> bool:
-    """If any pixel lies wholly within the cone, then one at or next to its axis does."""
-    pixels = Healpix_Base(nside, "RING")
-    central = pixels.vec2pix(np.array([geometry.direction]))
-    near = np.append(central, pixels.neighbors(central))
-    return geometry.opening == 180 or bool(_wholly_inside(geometry, pixels, near[near >= 0]).any())
+    def contrasts(self, maps: np.ndarray) -> np.ndarray:
+        return np.array([self.contrast(shell, counts) for shell, counts in enumerate(maps)])
 
 
-def _wholly_inside(geometry: Geometry, pixels: Healpix_Base, numbers: np.ndarray) -> np.ndarray:
-    angle = math.radians(geometry.opening) - pixels.max_pixrad()
-    return pixels.pix2vec(numbers) @ geometry.direction > (math.cos(angle) if angle > 0 else 1)
+class PartialMaps(NamedTuple):
+    """The numbers of a cone's pixels, in RING order, and its `maps`, `overdensities` and `mask` in those."""
+
+    pixels: np.ndarray
+    maps: np.ndarray
+    overdensities: np.ndarray
+    mask: np.ndarray

@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..halos.census import Columns
+from ..halos.definitions import widest_sphere
+from ..halos.spheres import sphere_columns
 from ..support.checks import positive, whole
 from ..time.background import Background
 from .geometry import Geometry
+from .pixels import Pixels
 
 _LEAST_SLICE = 250_000  # crossings a rank
-THINNEST_SLICE = 20.0  # Mpc/h. Halos need all of a slice at once, and in a thinner one most work would be repeated.
+THINNEST_SLICE = 20.0  # Mpc/h. In a thinner one, much of the work on halos would be repeated.
 _MOST_IMAGES = 2e7
+_BITS_OF_ID = 36
 
 
 class Forecast(NamedTuple):
@@ -24,11 +28,7 @@ class Forecast(NamedTuple):
     catalog_bytes: float
     map_bytes: float
     working_bytes: float
-
-    @property
-    def disk_bytes(self) -> float:
-        """A map's file has its contrast too, in single precision."""
-        return self.catalog_bytes + 1.5 * self.map_bytes
+    disk_bytes: float
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Products:
     halos: bool
     linking_length: float
     min_particles: int
+    masses: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.nside is not None:
@@ -48,6 +49,8 @@ class Products:
         for name in ("fraction", "linking_length"):
             object.__setattr__(self, name, positive(name, getattr(self, name)))
         object.__setattr__(self, "min_particles", whole("min_particles", self.min_particles))
+        if self.masses and not self.halos:
+            raise ValueError("A light cone's masses are those of its halos. Give it halos=True.")
         if self.fraction > 1:
             raise ValueError(f"fraction is the share of the particles to keep, at most 1, not {self.fraction}.")
         if not (self.nside or self.particles or self.halos):
@@ -67,13 +70,25 @@ class Products:
         crossings, word = repeats * count, dtype.itemsize
         particles = crossings * self.fraction * self.particles
         halos = crossings * self.halos * 0.1 / self.min_particles  # about, in a clustered box
-        one_map = 8 * 12 * (self.nside or 0) ** 2
-        in_slice = self.halos * geometry.volume(max(far - 1.5 * THINNEST_SLICE, 0), far) * count / float(box.prod())
-        at_once = min(max(slice_size(count, ranks), in_slice), crossings) / ranks
-        working = 6 * word * count / ranks + at_once * (16 * word + 110 + 170 * self.halos) + 5 * one_map
-        shells = len(geometry.edges(background)[0]) - 1
-        catalogs = particles * (7 * word + 8) + halos * (8 * word + 24)
-        return Forecast(crossings, particles, repeats, catalogs, shells * one_map, working)
+        pixels = Pixels.of(geometry, self.nside) if self.nside else None
+        one_map, spacing = 8 * pixels.count if pixels else 0, float(box.prod() / count) ** (1 / 3)
+        at_once = min((1 + self.halos / 2) * slice_size(count, ranks), crossings) / ranks
+        working = 6 * word * count / ranks + at_once * (16 * word + 110 + 130 * self.halos) + 5 * one_map
+
+        def in_layer(thickness: float) -> float:
+            return geometry.volume(max(far - thickness, 0), far) / spacing**3 / ranks
+
+        # What waits for the next slice. That of the step's start is kept beside it, in case the step fails.
+        working += 2 * self.halos * in_layer(spacing) * (3 * word + 32)
+        working += 2 * in_layer(2.5 * widest_sphere(self.masses)) * 3 * word
+        maps = (len(geometry.edges(background)[0]) - 1) * one_map
+        of_spheres = sum(
+            np.empty((1, *c.shape[1:]), c.dtype).nbytes for c in sphere_columns(self.masses, dtype).values()
+        )
+        catalogs = particles * (7 * word + 8) + halos * (8 * word + 32 + of_spheres)
+        # A map's file has its contrast too, in single precision, and may number its pixels.
+        on_disk = catalogs + maps * (1.5 + bool(pixels and pixels.is_partial))
+        return Forecast(crossings, particles, repeats, catalogs, maps, working, on_disk)
 
 
 def is_among(ID: np.ndarray, fraction: float) -> np.ndarray:
@@ -84,14 +99,24 @@ def is_among(ID: np.ndarray, fraction: float) -> np.ndarray:
     return (bits >> np.uint64(11)) < fraction * 2.0**53
 
 
+def halo_ids(halos: Columns, geometry: Geometry, far: float, box: np.ndarray) -> np.ndarray:
+    """Their IDs, with the number of the eighth of a box that they are in, since no two images can share one."""
+    half = box / 2
+    low, high = (np.floor(corner / half).astype(int) for corner in geometry.corners(far))
+    cells = np.floor(halos["Position"] / half).astype(int) - low
+    return halos["ID"] + (np.ravel_multi_index(tuple(cells.T), high - low + 1, "clip").astype(np.uint64) << _BITS_OF_ID)
+
+
 def slice_size(particles: int, ranks: int) -> float:
     """The crossings that are held at once."""
     return max(particles / 4, _LEAST_SLICE * ranks)
 
 
-def empty_columns(kind: str, dtype: np.dtype) -> Columns:
+def empty_columns(kind: str, dtype: np.dtype, masses: tuple[str, ...] = ()) -> Columns:
+    """Those that every piece has, whichever release wrote it."""
     columns = {name: np.empty((0, 3), dtype) for name in ("Position", "Velocity")}
     columns |= {"ID": np.empty(0, np.uint64), "Aemit": np.empty(0, dtype)}
     if kind == "halos":
         columns |= {"Length": np.empty(0, np.int64), "Mass": np.empty(0), "VelocityDispersion": np.empty(0, dtype)}
+        columns |= sphere_columns(masses, dtype)
     return columns

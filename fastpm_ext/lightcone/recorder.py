@@ -22,6 +22,8 @@ from .stores import KINDS, NOTHING, Extent, Store
 from .sweep import Sweep, Unfinished
 from .witnesses import Witnesses, choose_witnesses
 
+_COUNTS, _COUNTS_OF_WHOLE_SKY = "PixelCounts", "Counts"  # the latter in checkpoints of 0.2.0
+
 
 class Phase(Enum):
     WAITING = auto()  # the run has not met the cone
@@ -138,17 +140,18 @@ class Recorder(Observer[State]):
         ]
         place += [mark.extent.files.get(kind, 0) for kind in KINDS]
         arrays = {"Place": np.array(place if self._comm.rank == 0 else [], float)}
-        arrays["Counts"] = shells.share_of_sum() if shells else np.empty(0, np.int64)
-        return arrays | (groups.waiting if groups else {})
+        arrays[_COUNTS] = shells.share_of_sum() if shells else np.empty(0, np.int64)
+        return arrays | (groups.waiting() if groups else {})
 
     def restore(self, state: State, progress: Mapping[str, np.ndarray]) -> None:
         """Go on from a checkpoint. One of 0.2.0 does not count the files. A finished cone is closed once more."""
         reached, pieces, first, *files = np.concatenate(self._comm.allgather(progress["Place"])).tolist()
         unfinished = replace(self._sweep.nothing_yet(), pieces=int(pieces))
         if unfinished.shells:
-            unfinished.shells.restore(int(first), progress["Counts"])
+            name = _COUNTS if _COUNTS in progress else _COUNTS_OF_WHOLE_SKY
+            unfinished.shells.restore(int(first), progress[name], name == _COUNTS_OF_WHOLE_SKY)
         if unfinished.groups:
-            unfinished.groups.waiting = {name: progress[name] for name in unfinished.groups.waiting}
+            unfinished.groups.restore(progress)
         extent = replace(unfinished.extent, files=dict(zip(KINDS, map(int, files), strict=False)))
         self._store.verify(extent)
         self._store.check_undamaged(extent)
@@ -167,7 +170,7 @@ class Recorder(Observer[State]):
         self._begin_writing()
         unfinished = self._sweep.close(self._mark.unfinished, self._summary)
         extent = self._store.counted(unfinished.extent)
-        self._store.finish(self._summary | {"files": extent.files})
+        self._store.finish(self._summary | {"files": extent.files, "format_version": self._sweep.format_version})
         self._commit(replace(self._mark, phase=phase, unfinished=unfinished, extent=extent, before_pause=before_pause))
 
     def _begin_writing(self) -> None:

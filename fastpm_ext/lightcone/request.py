@@ -1,14 +1,17 @@
 """What is wanted of a light cone, and whether a run can give it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..halos.definitions import doubt_of_resolution, widest_sphere
 from ..halos.finder import linking_reach
 from ..time.background import Background
 from ..time.stages import not_after
 from .geometry import Geometry, distance, time_of_distance
-from .maps import holds_a_pixel
+from .pixels import holds_a_pixel
 from .products import Forecast, Products
 
 _HALO_MARGIN = 10.0  # Mpc/h around the cone, so that the halos on its edges are whole
@@ -22,7 +25,7 @@ class Request:
     @property
     def margin(self) -> float:
         """In Mpc/h."""
-        return _HALO_MARGIN * self.products.halos
+        return max(_HALO_MARGIN * self.products.halos, 2 * widest_sphere(self.products.masses))
 
     def is_touched_by(self, background: Background, a: float) -> bool:
         """Whether any particle that matters has met the cone by then."""
@@ -70,6 +73,14 @@ class Request:
                 "their farther particles. Start earlier, or lower z_max."
             )
         return doubts
+
+    def doubts_of_force(
+        self, force: Mapping[str, Any] | None, box: np.ndarray, count: int, background: Background
+    ) -> list[str]:
+        """Spheres are smallest at the latest time."""
+        masses, least = self.products.masses, self.products.min_particles
+        doubt = doubt_of_resolution(masses, force, box, count, least, background, self.geometry.a_last)
+        return [doubt] if doubt else []
 
     def doubts_at_end(self, background: Background, a_end: float) -> list[str]:
         if not not_after(self.geometry.a_last, a_end) or self.is_passed_by(background, a_end):

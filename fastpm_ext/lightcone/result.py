@@ -10,9 +10,10 @@ import numpy as np
 from ..halos.census import Columns
 from ..io.record import as_attributes, in_solar_masses
 from ..parallel.mpi import Comm, on_root
+from ..time.background import Background
 from .geometry import Geometry
 from .maps import Sky
-from .products import empty_columns
+from .products import empty_columns, halo_ids
 from .stores import Extent, FolderStore, Store
 
 if TYPE_CHECKING:
@@ -42,17 +43,21 @@ class Result:
 
         return ArrayCatalog(self._columns("particles"), comm=self.store.comm, **as_attributes(self.summary))
 
-    def halos(self) -> "Halos":
-        from ..halos.catalog import Halos
+    def halos(self, geometry: Geometry) -> "Halos":
+        from .survey import SkyHalos
 
-        return Halos.of(self._columns("halos"), as_attributes(in_solar_masses(self.summary)), self.store.comm, None)
+        columns, far = self._columns("halos"), geometry.depths(Background.from_parameters(self.summary["cosmology"]))[1]
+        # Worked out anew, since the pieces of 0.2.0 lack it.
+        columns["HaloID"] = halo_ids(columns, geometry, far, np.array(self.summary["PeriodicBox"]))
+        return SkyHalos.of(columns, as_attributes(in_solar_masses(self.summary)), self.store.comm, None)
 
-    def maps(self, nside: int) -> np.ndarray:
+    def maps(self, sky: Sky) -> np.ndarray:
+        """In the sky's pixels."""
         self.store.verify(self.extent, "maps")
-        maps = np.zeros((len(self.summary["edges"]) - 1, 12 * nside**2), np.int64)
+        maps = np.zeros((len(sky.edges) - 1, sky.pixels.count), np.int64)
         for shell, row in enumerate(maps):
             if self.extent.holds("maps", shell):
-                row[...] = self.store.map(shell)
+                row[...] = self.store.map(sky, shell)
         return maps
 
     def sky(self, geometry: Geometry, nside: int) -> Sky:
@@ -61,4 +66,5 @@ class Result:
 
     def _columns(self, kind: str) -> Columns:
         self.store.verify(self.extent, kind)
-        return self.store.columns(kind, empty_columns(kind, np.dtype(self.summary["dtype"])), self.extent)
+        empty = empty_columns(kind, np.dtype(self.summary["dtype"]), tuple(self.summary.get("masses", "").split()))
+        return self.store.columns(kind, empty, self.extent)

@@ -16,13 +16,14 @@ from ..io import atomic, bigfiles
 from ..io.catalogs import write_catalog
 from ..io.disk import bytes_in, require_disk
 from ..io.healpix_maps import check_length, read_map, write_maps
-from ..io.record import as_attributes, check_version
+from ..io.record import FORMAT_VERSION, as_attributes, check_version
 from ..parallel.memory import require_memory
 from ..parallel.mpi import Comm, on_root, share, together
 from .maps import Sky
 from .products import Forecast, empty_columns
 
 SUMMARY = "lightcone.json"
+CONE_VERSION = 2  # has maps of a part of the sky, and spheres
 Record = Mapping[str, Any]
 _PATTERNS = {kind: f"{kind}-{'[0-9]' * 6}" for kind in ("particles", "halos")} | {"maps": f"shell-{'[0-9]' * 4}.fits"}
 KINDS = tuple(_PATTERNS)  # checkpoints count the files in this order
@@ -75,7 +76,7 @@ class Store(ABC):
     def columns(self, kind: str, empty: Columns, extent: Extent) -> Columns: ...
 
     @abstractmethod
-    def map(self, shell: int) -> np.ndarray: ...
+    def map(self, sky: Sky, shell: int) -> np.ndarray: ...
 
     def slice_ends(self, edges: np.ndarray) -> np.ndarray:
         """Distances at which to pause within a step."""
@@ -122,7 +123,7 @@ class MemoryStore(Store):
             pieces[number] = {name: values[rows] for name, values in joined.items()}
         return joined
 
-    def map(self, shell: int) -> np.ndarray:
+    def map(self, sky: Sky, shell: int) -> np.ndarray:
         return np.asarray(self._items["maps"][shell])
 
 
@@ -161,7 +162,8 @@ class FolderStore(Store):
         values = *sky.edges[shell : shell + 2], *sky.redshifts[shell : shell + 2], sky.mean(shell)
         cards = dict(zip(("CHI_MIN", "CHI_MAX", "Z_MIN", "Z_MAX", "MEAN"), values, strict=True))
         maps = {"COUNT": counts, "DELTA": sky.contrast(shell, counts)}
-        write_maps(self._map_path(shell), maps, cards, record, self.comm)
+        pixels = sky.pixels.numbers if sky.pixels.is_partial else None
+        write_maps(self._map_path(shell), sky.nside, pixels, maps, cards, record, self.comm)
 
     def columns(self, kind: str, empty: Columns, extent: Extent) -> Columns:
         comm, paths = self.comm, on_root(self.comm, lambda: self._files(kind, extent))
@@ -176,9 +178,10 @@ class FolderStore(Store):
                 for name, like in empty.items()
             }
 
-    def map(self, shell: int) -> np.ndarray:
+    def map(self, sky: Sky, shell: int) -> np.ndarray:
         with together(self.comm):
-            return read_map(self._map_path(shell), "COUNT")
+            counts = read_map(self._map_path(shell), "COUNT")
+        return counts if len(counts) == sky.pixels.count else counts[sky.pixels.numbers]  # version 1 has the whole sky
 
     def slice_ends(self, edges: np.ndarray) -> np.ndarray:
         """So that one map is open at a time."""
@@ -208,7 +211,8 @@ class FolderStore(Store):
         def check() -> None:
             for kind in ("particles", "halos"):
                 for path in self._files(kind, extent):
-                    for name in empty_columns(kind, np.dtype(float)):
+                    blocks = (header.parent.name for header in path.glob("*/header"))
+                    for name in {*empty_columns(kind, np.dtype(float)), *blocks} - {"Header"}:
                         bigfiles.block_length(path, name)
             for path in self._files("maps", extent):
                 check_length(path)
@@ -223,8 +227,8 @@ class FolderStore(Store):
             record = json.loads((self.path / SUMMARY).read_text(encoding="utf-8"))
         except (OSError, ValueError):
             raise ValueError(f"{self.path} holds no finished light cone: {SUMMARY} is missing or damaged.") from None
-        check_version(record.get("format_version"), self.path)
-        return dict(record)
+        check_version(record.get("format_version"), self.path, CONE_VERSION)
+        return dict(record) | {"format_version": FORMAT_VERSION}  # that of the catalogs which are given it
 
     def _files(self, kind: str, extent: Extent) -> list[Path]:
         paths = sorted(self.path.glob(_PATTERNS[kind]))

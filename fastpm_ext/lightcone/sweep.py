@@ -1,21 +1,20 @@
 """Turning the crossings of a step into a light cone's products, a slice at a time."""
 
-import copy
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
-from scipy.interpolate import CubicSpline
 
 from ..halos.census import Columns
+from ..halos.definitions import widest_sphere
 from ..halos.finder import linking_reach
-from ..halos.streaming import ConeGroups
-from ..io.record import header_attributes, in_solar_masses, provenance
+from ..halos.spheres import Spheres
+from ..halos.streaming import ConeHalos, Front
+from ..io.record import CRITICAL_DENSITY, header_attributes, in_solar_masses, provenance
 from ..parallel.mpi import Comm, together
 from ..space.path import Path
 from ..space.state import State
@@ -24,9 +23,9 @@ from ..time.background import Background
 from .crossings import Crossings, Step
 from .geometry import time_of_distance
 from .maps import OpenShells, Sky
-from .products import THINNEST_SLICE, empty_columns, is_among, slice_size
+from .products import THINNEST_SLICE, empty_columns, halo_ids, is_among, slice_size
 from .request import Request
-from .stores import Extent, Store
+from .stores import CONE_VERSION, Extent, Store
 
 
 @dataclass
@@ -35,14 +34,14 @@ class Unfinished:
 
     pieces: int
     shells: OpenShells | None
-    groups: ConeGroups | None
+    groups: ConeHalos | None
 
     @property
     def extent(self) -> Extent:
         return Extent(self.pieces, self.shells.first_closed if self.shells else math.inf)
 
     def copy(self) -> Self:
-        return type(self)(self.pieces, self.shells and self.shells.copy(), copy.copy(self.groups))
+        return type(self)(self.pieces, self.shells and self.shells.copy(), self.groups and self.groups.copy())
 
 
 class Sweep:
@@ -56,6 +55,8 @@ class Sweep:
         self._near, self._far = self._geometry.depths(background)
         self._edges, self._redshifts = self._geometry.edges(background)
         self._sky = Sky(self._geometry, self._products.nside or 0, self._edges, self._redshifts, self._density)
+        self._time_at = time_of_distance(background, self._geometry.a_first, self._geometry.a_last)
+        self._mass = 1e10 * CRITICAL_DENSITY * background.Omega_m / self._density
         self.forecast = request.forecast(background, self._box, self._count, self._dtype, self._comm.size)
 
     def fits(self, state: State, background: Background) -> bool:
@@ -63,23 +64,49 @@ class Sweep:
         return same_particles and background == self._background and alike(state.BoxSize, self._box)
 
     def summary(self, state: State) -> dict[str, Any]:
-        return provenance(state.header) | {
-            "lightcone": asdict(self._geometry) | asdict(self._products),
-            "dtype": self._dtype.name,
-            "PeriodicBox": self._box.tolist(),
-            "ParticleMass": header_attributes(state)["ParticleMass"],
-            "density": self._density,
-            "repeats": self.forecast.repeats,
-            "edges": self._edges.tolist(),
-            "redshifts": self._redshifts.tolist(),
-        }
+        arguments, masses = asdict(self._geometry) | asdict(self._products), self._products.masses
+        if not masses:
+            del arguments["masses"]  # which version 1 does not know
+        return (
+            provenance(state.header)
+            | ({"masses": " ".join(masses)} if masses else {})
+            | {
+                "lightcone": arguments,
+                "dtype": self._dtype.name,
+                "PeriodicBox": self._box.tolist(),
+                "ParticleMass": header_attributes(state)["ParticleMass"],
+                "density": self._density,
+                "repeats": self.forecast.repeats,
+                "edges": self._edges.tolist(),
+                "redshifts": self._redshifts.tolist(),
+            }
+        )
+
+    @property
+    def format_version(self) -> int:
+        """The earliest that can hold it."""
+        is_new = self._products.masses or (self._products.nside and self._sky.pixels.is_partial)
+        return CONE_VERSION if is_new else 1
 
     def nothing_yet(self) -> Unfinished:
-        products, groups = self._products, None
+        products, comm, groups = self._products, self._comm, None
         if products.halos:
             reach = linking_reach(products.linking_length, self._box, self._count)
-            groups = ConeGroups(self._comm, reach, products.min_particles, self._dtype)
-        return Unfinished(0, OpenShells(products.nside, self._edges, self._comm) if products.nside else None, groups)
+            groups = ConeHalos(
+                comm, reach, products.min_particles, self._dtype, self._threads, self._spheres, self._time_of_halos
+            )
+        return Unfinished(0, OpenShells(self._sky.pixels, self._edges, comm) if products.nside else None, groups)
+
+    @property
+    def _spheres(self) -> Spheres | None:
+        if not (masses := self._products.masses):
+            return None
+        spacing, widest = self._density ** (-1 / 3), widest_sphere(masses)
+        return Spheres(masses, self._background, spacing, self._mass, widest, self._comm, self._threads)
+
+    def _time_of_halos(self, r: np.ndarray) -> np.ndarray:
+        """Those in the margin count as at the cone's ends."""
+        return self._time_at(np.clip(r, self._near, self._far))
 
     def take_step(self, before: Unfinished, state: State, path: Path, summary: dict[str, Any]) -> Unfinished:
         with together(self._comm):
@@ -91,9 +118,11 @@ class Sweep:
             if work.shells:
                 work.shells.open_down_to(near)
             # The step's own test decides at its ends.
-            batches = step.crossings(-1.0 if near == step.end else near, math.inf if far == step.start else far, most)
-            for found in _in_step(self._comm, batches):
-                self._take(work, found, ID, near, summary)
+            ends = -1.0 if near == step.end else near, math.inf if far == step.start else far
+            for high, low in pairwise(self._rings(near, far)):
+                front = Front(near, self._geometry.direction, low)
+                for found in _in_step(self._comm, step.crossings(*ends, (low, high), most)):
+                    self._take(work, found, ID, front, summary)
             self._close_shells(work, near, summary)
         return work
 
@@ -120,8 +149,14 @@ class Sweep:
         inner = np.union1d(np.linspace(max(near, 0), far, slices + 1)[1:-1], pauses)
         return [far, *inner[::-1].tolist(), near]
 
+    def _rings(self, near: float, far: float) -> list[float]:
+        """Decreasing cosines of the angle from the axis, which cut a slice into parts that halos can take at once."""
+        crossings = self._geometry.volume(max(near, 0), far) * self._density * self._products.halos
+        rings = max(round(crossings / slice_size(self._count, self._comm.size)), 1)
+        return [math.inf, *np.linspace(1, 1 - 2 * self._geometry.sky_fraction, rings + 1)[1:-1].tolist(), -math.inf]
+
     def _take(
-        self, work: Unfinished, found: Crossings, ID: np.ndarray | None, front: float, summary: dict[str, Any]
+        self, work: Unfinished, found: Crossings, ID: np.ndarray | None, front: Front, summary: dict[str, Any]
     ) -> None:
         if work.groups and ID is not None:
             self._keep_halos(work.pieces, work.groups.add(found.X, found.V, ID[found.who], front), summary)
@@ -134,27 +169,23 @@ class Sweep:
             kept = is_among(columns["ID"], self._products.fraction) if self._products.fraction < 1 else slice(None)
             self._store.add_piece("particles", work.pieces, {n: c[kept] for n, c in columns.items()}, summary)
         if work.shells:
-            work.shells.add(found.X, found.r, self._threads)
+            work.shells.add(found.X, found.r, self._geometry.direction, self._threads)
         work.pieces += 1
 
     def _close_shells(self, work: Unfinished, front: float, summary: dict[str, Any]) -> None:
         for shell, counts in work.shells.close_down_to(front) if work.shells else ():
             self._store.add_map(self._sky, shell, counts, summary)
 
-    def _keep_halos(self, piece: int, columns: Columns | None, summary: dict[str, Any]) -> None:
-        if columns is None:
-            return
+    def _keep_halos(self, piece: int, columns: Columns, summary: dict[str, Any]) -> None:
         r, record = np.linalg.norm(columns["Position"], axis=1), in_solar_masses(summary)
         inside = self._geometry.holds(columns["Position"], r, self._near, self._far)
-        columns |= {"Aemit": self._time_of_distance(r), "Mass": record["ParticleMass"] * columns["Length"]}
-        halos = {
-            name: columns[name][inside].astype(like.dtype) for name, like in empty_columns("halos", self._dtype).items()
-        }
+        columns = columns | {"Aemit": self._time_of_halos(r), "Mass": record["ParticleMass"] * columns["Length"]}
+        wanted = empty_columns("halos", self._dtype, self._products.masses)
+        halos = {name: columns[name][inside].astype(like.dtype) for name, like in wanted.items()}
+        if spheres := self._spheres:
+            spheres.warn_of_widest(halos)
+        halos["HaloID"] = halo_ids(halos, self._geometry, self._far, self._box)
         self._store.add_piece("halos", piece, halos, record)
-
-    @cached_property
-    def _time_of_distance(self) -> CubicSpline:
-        return time_of_distance(self._background, self._geometry.a_first, self._geometry.a_last)
 
 
 def _in_step(comm: Comm, batches: Iterator[Crossings]) -> Iterator[Crossings]:

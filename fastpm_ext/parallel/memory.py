@@ -24,7 +24,9 @@ def available_bytes() -> int:
     return min(limits)
 
 
-def require_memory(comm: Comm, needed: float, task: str) -> None:
+def require_memory(
+    comm: Comm, needed: float, task: str, remedy: str = "Use more nodes, float32, or fewer particles or cells."
+) -> None:
     """Raise on every rank if the ranks of some node together need more than it has. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     on_node = sum(node.allgather(needed))  # type: ignore[union-attr]
@@ -33,5 +35,5 @@ def require_memory(comm: Comm, needed: float, task: str) -> None:
         if on_node > (available := available_bytes()):
             raise MemoryError(
                 f"{task} needs {on_node / 1e9:.3g} GB of memory on one node, but {available / 1e9:.3g} GB are "
-                "available. Use more nodes, float32, or fewer particles or cells."
+                f"available. {remedy}"
             )

@@ -65,11 +65,15 @@ def stages_so_far(state: StateVector, start: float) -> list[float]:
     return list(history[: matches[-1]]) if matches else [a for a in history if a < start]
 
 
+def force_record(solver: SolverBase) -> dict[str, Any]:
+    return asdict(solver.force) | {"Nmesh": solver.fpm.Nmesh.tolist()}
+
+
 def _header_of_run(solver: SolverBase, state: StateVector, schedule: Schedule) -> dict[str, Any]:
     header = {name: value for name, value in state.header.items() if name not in ("preset", "interpolated")}
     header["stepper"] = schedule.stepper.name
     header["stages"] = stages_so_far(state, schedule.start) + schedule.stages.tolist()
-    header["force"] = asdict(solver.force) | {"Nmesh": solver.fpm.Nmesh.tolist()}
+    header["force"] = force_record(solver)
     # A file's mass may be that of one species, but in a run its particles are all the matter.
     each = solver.background.Omega_m * CRITICAL_DENSITY * state.BoxSize.prod() / state.csize
     if not math.isclose(header.get("ParticleMass", each), each, rel_tol=9e-4):

@@ -25,7 +25,7 @@ from ..time.cosmologies import Cosmology
 from ..time.stages import Stepping, knots_of, make_stages
 from ..time.transfers import background_and_neutrinos
 from .base import check_mesh, checked_options, resolution
-from .evolution import evolve, schedule_for, stages_so_far
+from .evolution import evolve, force_record, schedule_for, stages_so_far
 from .outputs import Outputs, checked_outputs
 from .presets import TUNED_START, Given, Preset, choose, doubt_of_other_run, doubt_of_stepper
 from .starts import Starts, lpt_of
@@ -150,7 +150,9 @@ class Solver(Starts):
         self._review_run(state, schedule, times, lightcone)
         observers: list[Observer[Any]] = []
         if lightcone:
-            observers.append(lightcone.follow(state, self.background, schedule.stages, self.threads))
+            observers.append(
+                lightcone.follow(state, self.background, schedule.stages, self.threads, force_record(self))
+            )
         if on_output and times:
             observers.append(Outputs(times, schedule.stages, lambda _, s: on_output(s), self.threads, copies=True))
         if on_stage:

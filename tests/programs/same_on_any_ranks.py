@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ from pmesh.pm import ParticleMesh
 
 from fastpm_ext import ForceOptions, Lightcone, Solver, StateVector, analysis, calibrate, read_snapshot, stepper_names
 from fastpm_ext.gravity.force import Gravity
-from fastpm_ext.halos import halo_table
+from fastpm_ext.halos import find_halos, halo_table, hosts
+from fastpm_ext.lightcone import products
 from fastpm_ext.parallel.domains import decompose, filled_domains
 
 WORLD, folder, parts = MPI.COMM_WORLD, Path(sys.argv[1]), sys.argv[2:]
@@ -183,7 +185,7 @@ def halos():
             state = StateVector(solver, Q[rows])
             state.P, state.ID = np.sin(state.Q), np.arange(len(Q))[rows]
             state.a.update(S=0.5, P=0.5)
-            table = halo_table(state, length, least, with_labels=True)
+            table = halo_table(state, length, least, True, ["200m", "20c"] * (length < 6))
             found.append(({n: np.concatenate(state.comm.allgather(c)) for n, c in table.columns.items()}, table.labels))
         for name, values in found[1][0].items():
             np.testing.assert_allclose(found[0][0][name], values, rtol=1e-6, atol=1e-6)
@@ -201,6 +203,27 @@ def lightcones():
     for shared, alone in zip(*found, strict=True):
         assert len(alone)
         np.testing.assert_allclose(shared, alone, atol=1e-8)
+
+
+def surveys():
+    """Rings, spheres, galaxies in several blocks, their randoms, and fields."""
+    products._LEAST_SLICE, hosts._BLOCK, found = 700, 40, []
+    warnings.simplefilter("ignore")
+    for solver in solvers([10, 12, 9], B=2, stepper="bullfrog"):
+        groups, comm = {"linking_length": 0.45, "min_particles": 5, "masses": "60m"}, solver.pm.comm
+        cone = Lightcone(0.03, (1, 2, 3), 8, 2, opening=70, direction=(3, 1, 0), halos=True, particles=False, **groups)
+        start = solver.lpt(solver.linear(solver.whitenoise(3), lambda k: 8 * power(k)), None, 0.1)
+        state = solver.nbody(start, [0.1, 0.4, 0.7, 0.985, 1], lightcone=cone)
+        model = {"seed": 1, "logMmin": 13.3, "logM1": 13.0}
+        in_box, on_sky = (halos.populate("zheng07", **model) for halos in (find_halos(state, **groups), cone.halos))
+        halos = cone.halos.sort("HaloID")
+        wanted = [(in_box, "Position"), (on_sky, "ObservedPosition"), (on_sky.randoms(), "Position"), (on_sky, "NZ")]
+        wanted += [(halos, name) for name in ("PeakPosition", "M60m", "Distinct60m")]
+        found.append([np.concatenate(comm.allgather(catalog[name].compute())) for catalog, name in wanted])
+        found[-1] += [cone.maps, analysis.velocity_field(state, 8)[1].preview()]
+    for shared, alone in zip(*found, strict=True):
+        assert len(alone) > 1
+        np.testing.assert_allclose(shared, alone, atol=1e-7)
 
 
 def steppers():
