@@ -157,7 +157,7 @@ def test_a_cones_spheres_are_those_of_brute_force_however_it_is_cut(monkeypatch,
     names = ("Position", "PeakPosition", "Aemit", "Length", "ID", "HaloID", "Concentration")
     names += tuple(kind + name for name in MASSES for kind in ("M", "R", "Distinct"))
     whole = dict(zip(names, columns(clustered_run(**arguments)[0].halos, names), strict=True))
-    monkeypatch.setattr(products, "_LEAST_SLICE", 1)
+    monkeypatch.setattr(products, "_LEAST_SLICE", 5000)
     halos = clustered_run(**arguments, folder=tmp_path)[0].halos
     assert len(list(tmp_path.glob("halos-*"))) > 15
     for name, values in zip(names, columns(halos, names), strict=True):

@@ -10,7 +10,7 @@ from ..parallel.mpi import Comm
 from ..parallel.shipment import Shipment
 from ..parallel.threads import in_chunks, over_range
 from .linking import coordinate, count_keys
-from .slabs import Points, Slabs
+from .slabs import Points, Slabs, corners_of
 
 _CELL = 1.5  # mean spacings
 _SPHERES_A_CHUNK = 64
@@ -49,7 +49,7 @@ class Neighbours:
         if self.slabs:
             points = Points.inside(self.slabs.home.send(points.at), box)
         self.count = count = len(points.Q)
-        extent = box if len(points.S) or not count else np.array([np.ptp(column) for column in points.Q.T])
+        extent = box if len(points.S) or not count else np.ptp(corners_of(points.Q), axis=0)
         repeats, volume = np.ones(3), max(count, 1) * spacing**3
         for done, axis in enumerate(np.argsort(extent)):
             period = min(max(extent[axis], spacing), volume ** (1 / (3 - done)))

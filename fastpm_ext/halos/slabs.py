@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..gravity.engine import NOT_FINITE
+from ..parallel.jit import kernel
 from ..parallel.mpi import Comm, offset_and_total, sum_in_place, together
 from ..parallel.shipment import Shipment
 from ..space.state import wrap
@@ -37,6 +38,17 @@ class Points(NamedTuple):
 
     def chunks(self) -> Iterator[slice]:
         return (slice(start, start + _CHUNK) for start in range(0, len(self.Q), _CHUNK))
+
+
+@kernel
+def corners_of(X: np.ndarray) -> np.ndarray:
+    """The lowest and the highest coordinates."""
+    corners = np.full((2, 3), np.inf)
+    corners[1] = -np.inf
+    for n in range(len(X)):
+        for axis in range(3):
+            corners[0, axis], corners[1, axis] = min(corners[0, axis], X[n, axis]), max(corners[1, axis], X[n, axis])
+    return corners
 
 
 class Slabs:

@@ -14,75 +14,9 @@ from mpi4py import MPI
 
 from ..parallel.mpi import Comm
 from .census import Columns, Groups
-from .slabs import Points
+from .fronts import CARRIED, DROPPED, SLACK, Backlog, Front, chosen
+from .slabs import Points, corners_of
 from .spheres import Spheres, sphere_columns
-
-_SLACK = 1.001
-_DROPPED, _SET_ASIDE, _CARRIED = map(np.int8, range(3))
-
-
-class Front(NamedTuple):
-    """All is known beyond the distance `radius`, up to the angle of this `cosine` from the `axis`, or all round."""
-
-    radius: float
-    axis: tuple[float, ...]
-    cosine: float = -math.inf
-
-    def depths(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The distances to the next slice and to the next ring."""
-        r = np.sqrt(np.einsum("ij,ij->i", X, X, dtype=float))
-        if self.cosine <= -1:
-            return r - self.radius, np.full(len(X), np.inf)
-        along, sine = X @ self.axis, math.sqrt(1 - self.cosine**2)
-        across = np.sqrt(np.maximum(r**2 - along**2, 0))
-        return r - self.radius, np.where(
-            along * self.cosine + across * sine > 0, along * sine - across * self.cosine, r
-        )
-
-    def fates(self, X: np.ndarray, reach: float) -> np.ndarray:
-        """Of what must be kept within `reach` of the unknown."""
-        to_slice, to_ring = self.depths(X)
-        return np.where(to_ring <= _SLACK * reach, _CARRIED, (to_slice <= _SLACK * reach) * _SET_ASIDE)
-
-    def cosines(self, X: np.ndarray) -> np.ndarray:
-        return X @ self.axis / np.maximum(np.linalg.norm(X, axis=1), 1e-30)
-
-
-class _Backlog:
-    """Rows with a position X. The `earlier` are of the last slice, in chunks, each with its largest cosine."""
-
-    def __init__(self, nothing: Columns) -> None:
-        self._nothing = self._carried = nothing
-        self._earlier: tuple[tuple[float, Columns], ...] = ()
-        self._aside: tuple[tuple[float, Columns], ...] = ()
-
-    @property
-    def waiting(self) -> Columns:
-        """Between slices."""
-        return _joined([self._nothing, *(chunk for _, chunk in self._earlier)])
-
-    def restore(self, columns: Mapping[str, np.ndarray], prefix: str) -> None:
-        self._earlier = (
-            (1.0, {name: columns[prefix + name].astype(like.dtype) for name, like in self._nothing.items()}),
-        )
-
-    def take(self, new: Columns, front: Front) -> Columns:
-        """All that is known of this ring."""
-        parts, left = [self._carried, new], []
-        for most, chunk in self._earlier:
-            if most > front.cosine:
-                is_due = front.cosines(chunk["X"]) > front.cosine
-                parts.append(_chosen(chunk, is_due))
-                most, chunk = front.cosine, _chosen(chunk, ~is_due)
-            left += [(most, chunk)] * bool(len(chunk["X"]))
-        self._earlier = tuple(left)
-        return _joined(parts)
-
-    def keep(self, held: Columns, fates: np.ndarray, front: Front) -> None:
-        self._carried, aside = _chosen(held, fates == _CARRIED), _chosen(held, fates == _SET_ASIDE)
-        self._aside += ((front.cosines(aside["X"]).max(initial=-1), aside),)
-        if front.cosine <= -1:
-            self._earlier, self._aside = self._aside, ()
 
 
 class ConeHalos:
@@ -99,12 +33,12 @@ class ConeHalos:
         self._no_groups = {"Position": np.empty((0, 3)), "Velocity": vectors, "ID": ID}
         self._no_groups |= {"Length": np.empty(0, np.int64), "VelocityDispersion": np.empty(0, dtype)}
         # By the prefix of their names in a checkpoint.
-        self._backlogs = {"": _Backlog(self._no_particles)}
+        self._backlogs = {"": Backlog(self._no_particles)}
         if spheres:
             self._no_groups["X"] = vectors
             self._blank = sphere_columns(spheres.masses, np.dtype(float))
             del self._blank["PeakPosition"]  # which is their X
-            self._backlogs |= {"Around": _Backlog({"X": vectors}), "Halo": _Backlog(self._no_groups | self._blank)}
+            self._backlogs |= {"Around": Backlog({"X": vectors}), "Halo": Backlog(self._no_groups | self._blank)}
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -127,10 +61,10 @@ class ConeHalos:
         self._horizon *= front.cosine > -1
         return halos
 
-    def rest(self) -> Columns:
-        """Those that are still waiting, as they are."""
+    def rest(self, front: Front) -> Columns:
+        """Those of a ring that are still waiting, as they are."""
         X, V, ID = self._no_particles.values()
-        return self.add(X, V, ID, Front(-math.inf, (0, 0, 1)))
+        return self.add(X, V, ID, front._replace(radius=-math.inf))
 
     def _finished_groups(self, new: Columns, front: Front) -> Columns:
         held = self._backlogs[""].take(new, front)
@@ -142,13 +76,13 @@ class ConeHalos:
         softening = self._spheres.softening if self._spheres else None
         columns = groups.measure(held["V"], lambda: held["ID"], softening, wraps=False)
         fates = groups.largest(touches)
-        columns, fates = _chosen(columns, fates == _DROPPED), groups.to_members(fates, int(_DROPPED))
+        columns, fates = chosen(columns, fates == DROPPED), groups.to_members(fates, int(DROPPED))
         self._backlogs[""].keep(held, fates, front)
         columns["Position"] = frame.restored(columns["Position"])
         if self._spheres:
             columns["X"] = frame.restored(columns.pop("PeakPosition"))
-            to_slice, to_ring = front.depths(held["X"][kept := fates != _DROPPED])
-            deepest = np.where(fates[kept] == _CARRIED, to_ring, to_slice).max(initial=self._horizon)
+            to_slice, to_ring = front.depths(held["X"][kept := fates != DROPPED])
+            deepest = np.where(fates[kept] == CARRIED, to_ring, to_slice).max(initial=self._horizon)
             self._horizon = self._comm.allreduce(deepest, MPI.MAX)
         return columns
 
@@ -158,7 +92,7 @@ class ConeHalos:
         around = self._backlogs["Around"].take({"X": X}, front)
         halos = self._backlogs["Halo"].take(groups | blank, front)
         if frame := _Frame.around(self._comm, around["X"], spheres.widest):
-            due = (halos[f"M{spheres.masses[0]}"] == 0) & (front.fates(halos["X"], spheres.widest) == _DROPPED)
+            due = (halos[f"M{spheres.masses[0]}"] == 0) & (front.fates(halos["X"], spheres.widest) == DROPPED)
             a, peaks = self._time_at(np.linalg.norm(halos["Position"][due], axis=1)), frame.points(halos["X"])
             for name, values in spheres.measure(
                 frame.points(around["X"]), peaks.Q[due], halos["Length"][due], a
@@ -166,10 +100,10 @@ class ConeHalos:
                 halos[name][due] = values
             for name, flags in spheres.distinct(peaks, halos).items():
                 halos[name] &= flags
-        reach = max(self._horizon, _SLACK * spheres.widest) + spheres.widest
+        reach = max(self._horizon, SLACK * spheres.widest) + spheres.widest
         self._backlogs["Around"].keep(around, front.fates(around["X"], reach), front)
         self._backlogs["Halo"].keep(halos, fates := front.fates(halos["X"], reach), front)
-        halos = _chosen(halos, fates == _DROPPED)
+        halos = chosen(halos, fates == DROPPED)
         return halos | {"PeakPosition": halos["X"]}
 
 
@@ -183,25 +117,19 @@ class _Frame(NamedTuple):
     @classmethod
     def around(cls, comm: Comm, X: np.ndarray, reach: float) -> Self | None:
         """Nothing within `reach` of a point wraps around. None if there is no point."""
-        corners = np.array([(-column.min(initial=np.inf), column.max(initial=-np.inf)) for column in X.T], float)
+        corners = corners_of(X) * [[-1], [1]]
         comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
         if not np.isfinite(corners).all():
             return None
-        low = np.floor(-corners[:, 0] - reach)
-        sides = corners[:, 1] + 2 * reach - low
+        low = np.floor(-corners[0] - reach)
+        sides = corners[1] + 2 * reach - low
         return cls(low, sides, np.argsort(-sides))
 
     def points(self, X: np.ndarray) -> Points:
-        return Points.inside(np.ascontiguousarray((X - self.low)[:, self.axes]), self.sides[self.axes])
+        moved = np.empty(X.shape)
+        for column, axis in zip(moved.T, self.axes, strict=True):
+            np.subtract(X[:, axis], self.low[axis], out=column)
+        return Points.inside(moved, self.sides[self.axes])
 
     def restored(self, X: np.ndarray) -> np.ndarray:
         return X[:, np.argsort(self.axes)] + self.low
-
-
-def _chosen(columns: Columns, rows: np.ndarray) -> Columns:
-    return {name: values[rows] for name, values in columns.items()}
-
-
-def _joined(parts: list[Columns]) -> Columns:
-    """With the first one's types."""
-    return {name: np.concatenate([part[name] for part in parts], dtype=like.dtype) for name, like in parts[0].items()}

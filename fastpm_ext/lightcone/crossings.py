@@ -145,7 +145,13 @@ def _touches(bounds: np.ndarray, block: int, shifts: np.ndarray, image: int, sig
         size2, centre2, along = size2 + (high - low) ** 2 / 4, centre2 + centre**2, along + centre * sight.axis[axis]
     if nearest > min(sight.far, clock.start) ** 2 or farthest < max(sight.near, clock.end, 0.0) ** 2:
         return False
-    size, across = np.sqrt(size2) + 1e-3, np.sqrt(max(centre2 - along**2, 0.0))
+    return _is_in_sight(sight, along, centre2, np.sqrt(size2))
+
+
+@bare_inlined
+def _is_in_sight(sight: _Sight, along: float, square: float, size: float) -> bool:
+    """Whether a ball may touch the cone and its ring. `square` is that of its centre's distance."""
+    size, across = size + 1e-3, np.sqrt(max(square - along**2, 0.0))
     return not (
         _is_outside(along + sight.setback, across, size, sight.cosine)
         or _is_outside(along, across, size, sight.ring[0])
@@ -196,10 +202,13 @@ def _cross(
             r0 = _radius(Q, ends.S0, 3 * n, shift)
             if not (r0 < clock.start and sight.near - stray <= r0 <= sight.far + stray):
                 continue
+            x0, y0, z0 = Q[3 * n] + shift[0], Q[3 * n + 1] + shift[1], Q[3 * n + 2] + shift[2]
+            along = (x0 + ends.S0[3 * n]) * sight.axis[0] + (y0 + ends.S0[3 * n + 1]) * sight.axis[1]
+            if not _is_in_sight(sight, along + (z0 + ends.S0[3 * n + 2]) * sight.axis[2], r0 * r0, stray):
+                continue
             if _radius(Q, ends.S1, 3 * n, shift) < clock.end:
                 continue
             cx, cy, cz = cubic(ends, 3 * n), cubic(ends, 3 * n + 1), cubic(ends, 3 * n + 2)
-            x0, y0, z0 = Q[3 * n] + shift[0], Q[3 * n + 1] + shift[1], Q[3 * n + 2] + shift[2]
             r = max(r0, clock.end)
             for _ in range(_MOST_ITERATIONS):  # each gains a factor c/v
                 t, before = _read(clock, r, 0), r

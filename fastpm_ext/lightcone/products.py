@@ -72,8 +72,12 @@ class Products:
         halos = crossings * self.halos * 0.1 / self.min_particles  # about, in a clustered box
         pixels = Pixels.of(geometry, self.nside) if self.nside else None
         one_map, spacing = 8 * pixels.count if pixels else 0, float(box.prod() / count) ** (1 / 3)
-        at_once = min((1 + self.halos / 2) * slice_size(count, ranks), crossings) / ranks
-        working = 6 * word * count / ranks + at_once * (16 * word + 110 + 130 * self.halos) + 5 * one_map
+        at_once = min((ring_size if self.halos else slice_size)(count, ranks), crossings) / ranks
+        working = (
+            6 * word * count / ranks
+            + at_once * (16 * word + 110 + 130 * self.halos + 200 * bool(self.masses))
+            + 5 * one_map
+        )
 
         def in_layer(thickness: float) -> float:
             return geometry.volume(max(far - thickness, 0), far) / spacing**3 / ranks
@@ -110,6 +114,11 @@ def halo_ids(halos: Columns, geometry: Geometry, far: float, box: np.ndarray) ->
 def slice_size(particles: int, ranks: int) -> float:
     """The crossings that are held at once."""
     return max(particles / 4, _LEAST_SLICE * ranks)
+
+
+def ring_size(particles: int, ranks: int) -> float:
+    """Those among which halos are sought at once."""
+    return slice_size(particles // 3, ranks)
 
 
 def empty_columns(kind: str, dtype: np.dtype, masses: tuple[str, ...] = ()) -> Columns:

@@ -12,8 +12,9 @@ from mpi4py import MPI
 from ..halos.census import Columns
 from ..halos.definitions import widest_sphere
 from ..halos.finder import linking_reach
+from ..halos.fronts import Front
 from ..halos.spheres import Spheres
-from ..halos.streaming import ConeHalos, Front
+from ..halos.streaming import ConeHalos
 from ..io.record import CRITICAL_DENSITY, header_attributes, in_solar_masses, provenance
 from ..parallel.mpi import Comm, together
 from ..space.path import Path
@@ -23,7 +24,7 @@ from ..time.background import Background
 from .crossings import Crossings, Step
 from .geometry import time_of_distance
 from .maps import OpenShells, Sky
-from .products import THINNEST_SLICE, empty_columns, halo_ids, is_among, slice_size
+from .products import THINNEST_SLICE, empty_columns, halo_ids, is_among, ring_size, slice_size
 from .request import Request
 from .stores import CONE_VERSION, Extent, Store
 
@@ -130,8 +131,9 @@ class Sweep:
         """Store what is still open, as it is."""
         work = before.copy()
         if work.groups:
-            self._keep_halos(work.pieces, work.groups.rest(), summary)
-            work.pieces += 1
+            for cosine in self._rings(self._near, self._near + THINNEST_SLICE)[1:]:
+                self._keep_halos(work.pieces, work.groups.rest(Front(0.0, self._geometry.direction, cosine)), summary)
+                work.pieces += 1
         if work.shells:
             for edge in self._edges[work.shells.first_closed :: -1]:  # one at a time, should many be left
                 work.shells.open_down_to(edge)
@@ -152,7 +154,7 @@ class Sweep:
     def _rings(self, near: float, far: float) -> list[float]:
         """Decreasing cosines of the angle from the axis, which cut a slice into parts that halos can take at once."""
         crossings = self._geometry.volume(max(near, 0), far) * self._density * self._products.halos
-        rings = max(round(crossings / slice_size(self._count, self._comm.size)), 1)
+        rings = max(math.ceil(crossings / ring_size(self._count, self._comm.size)), 1)
         return [math.inf, *np.linspace(1, 1 - 2 * self._geometry.sky_fraction, rings + 1)[1:-1].tolist(), -math.inf]
 
     def _take(
