@@ -36,9 +36,8 @@ def measure_all(side, folder, say):
         began = time.perf_counter()
         work()
         peak = max(COMM.allgather(status("VmHWM") - libraries))
-        say(
-            f"{name}: {peak / 1e6:.0f} MB, {peak * COMM.size / side**3:.0f} a particle, {time.perf_counter() - began:.1f} s"
-        )
+        seconds = time.perf_counter() - began
+        say(f"{name}: {peak / 1e6:.0f} MB, {peak * COMM.size / side**3:.0f} bytes a particle, {seconds:.1f} s")
 
     state = solver.lpt(solver.linear(solver.whitenoise(SEED), power), None, 0.04)
     measure("run", lambda: solver.nbody(state, solver.make_stages(0.04, 0.7)))

@@ -81,8 +81,8 @@ class ConeHalos:
         columns["Position"] = frame.restored(columns["Position"])
         if self._spheres:
             columns["X"] = frame.restored(columns.pop("PeakPosition"))
-            to_slice, to_ring = front.depths(held["X"][kept := fates != DROPPED])
-            deepest = np.where(fates[kept] == CARRIED, to_ring, to_slice).max(initial=self._horizon)
+            depths = front.depths(held["X"][kept := fates != DROPPED])
+            deepest = np.where(fates[kept] == CARRIED, depths[1], depths[0]).max(initial=self._horizon)
             self._horizon = self._comm.allreduce(deepest, MPI.MAX)
         return columns
 

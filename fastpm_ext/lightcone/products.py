@@ -73,11 +73,8 @@ class Products:
         pixels = Pixels.of(geometry, self.nside) if self.nside else None
         one_map, spacing = 8 * pixels.count if pixels else 0, float(box.prod() / count) ** (1 / 3)
         at_once = min((ring_size if self.halos else slice_size)(count, ranks), crossings) / ranks
-        working = (
-            6 * word * count / ranks
-            + at_once * (16 * word + 110 + 130 * self.halos + 200 * bool(self.masses))
-            + 5 * one_map
-        )
+        each = 16 * word + 110 + 130 * self.halos + 200 * bool(self.masses)
+        working = 6 * word * count / ranks + at_once * each + 5 * one_map
 
         def in_layer(thickness: float) -> float:
             return geometry.volume(max(far - thickness, 0), far) / spacing**3 / ranks
