@@ -18,6 +18,7 @@ from fastpm_ext.io.record import provenance
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--side", type=int, default=256, help="particles along a side, 500/256 Mpc/h apart")
 parser.add_argument("--depths", type=float, nargs="*", default=[0.1], help="z_max of full-sky cones, 0.015 thick")
+parser.add_argument("--opening", type=float, help="in degrees, for cones from z = 0.005 on")
 flags = parser.parse_args()
 warnings.simplefilter("ignore")
 
@@ -44,7 +45,8 @@ def measure_all(side, folder, say):
     for z in flags.depths if side == flags.side else [0.02]:
         for masses in ((), ("200m",)):
             place = {"z_min": z - 0.015, "particles": False, "folder": f"{folder}/cone", "overwrite": True}
-            cone, stages = Lightcone(z, **place, halos=True, masses=masses), [0.7, 1 / (1 + z - 0.02)]
+            place |= {"z_min": 0.005, "opening": flags.opening, "direction": (3, 2, 1)} if flags.opening else {}
+            cone, stages = Lightcone(z, **place, halos=True, masses=masses), [0.7, 1 / (1 + place["z_min"] - 0.005)]
             start = state.S.copy(), state.P.copy()
             libraries += (spare := 2 * state.S.nbytes)
             measure(

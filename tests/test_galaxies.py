@@ -6,13 +6,19 @@ import pytest
 from astropy.cosmology import FlatLambdaCDM
 from configs import command, contents, write_config
 from helpers import LCDM, power, small_solver
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
 from scipy.stats import kstest
 from test_lightcone import clustered_run
 
 from fastpm_ext import Background, Lightcone, analysis, find_halos, read_snapshot
 from fastpm_ext.halos import hosts
 from fastpm_ext.halos.occupation import like_background
+from fastpm_ext.io import bigfiles
 from fastpm_ext.io.tables import read_table
+from fastpm_ext.lightcone.footprint import Footprint
+from fastpm_ext.lightcone.geometry import Geometry
 
 RICH = {"logMmin": 12.6, "sigma_logM": 0.01, "logM0": 12.0, "logM1": 11.5, "alpha": 1.0}
 ASTROPY = FlatLambdaCDM(100, 0.3175)
@@ -98,7 +104,9 @@ def test_blocks_have_seeds_of_their_own_and_none_may_be_empty_handed(state, monk
     counts = np.bincount(row[kind == 1])[: halos.csize // 2 * 2].reshape(2, -1)
     assert counts.mean() == pytest.approx(29 * 10**0.5, rel=0.05)
     assert abs(np.corrcoef(counts)[0, 1]) < 0.4
-    assert halos.populate("zheng07", logMmin=17.0, logM0=17.0).csize == halos[:0].populate("hearin15").csize == 0
+    twins["Selection"] = np.arange(halos.csize) == 3
+    assert set(twins.populate("zheng07", seed=1, **RICH)["halo_id"].compute()) == {3}
+    assert halos.populate("zheng07", logMmin=15.7, sigma_logM=0.1).csize == halos[:0].populate("hearin15").csize == 0
 
 
 @pytest.mark.parametrize(
@@ -109,6 +117,9 @@ def test_blocks_have_seeds_of_their_own_and_none_may_be_empty_handed(state, monk
         ("337.5m", {}, "whole multiples"),
         ((), {"logMin": 13}, "Did you mean 'logMmin'"),
         ((), {"logM1": 1.3}, "galaxies on average"),
+        ((), {"logM1": 1e14}, "galaxies on average"),
+        ((), {"logMmin": 1e13}, "0 galaxies on average"),
+        ((), {"sigma_logM": -0.2}, "0 galaxies on average"),
         ((), {"alpha": np.nan}, "finite"),
         ((), {"seed": -1}, "whole number"),
     ],
@@ -167,6 +178,53 @@ def test_randoms_fill_the_footprint_and_leave_a_poisson_sample_its_shot_noise(co
     assert monopole(galaxies) > 10
     centrals = galaxies[galaxies["gal_type"] == 0]
     assert centrals.randoms()["NZ"].mean().compute() == pytest.approx(centrals["NZ"].mean().compute(), rel=0.02)
+    galaxies["Selection"] = galaxies["gal_type"] == 0
+    assert np.array_equal(*(source.randoms()["Position"].compute() for source in (galaxies, centrals)))
+    with pytest.raises(ValueError, match="use nbodykit's ConvolvedFFTPower"):
+        analysis.multipoles(galaxies)
+
+
+def test_saving_galaxies_spares_halos_and_adds_to_galaxies(state, cone, tmp_path):
+    from nbodykit.lab import BigFileCatalog
+
+    (halos := find_halos(state)).save(tmp_path / "halos")
+    galaxies, on_sky = (source.populate("zheng07", seed=1, **RICH) for source in (halos, cone.halos))
+    for columns in (["Position"], ["Position", "Velocity"], ["gal_type"]):
+        galaxies.save(tmp_path / "galaxies", columns)
+        galaxies.save(tmp_path / "halos", columns, dataset="HOD")
+        with pytest.raises(FileExistsError):
+            galaxies.save(tmp_path / "halos")
+    assert bigfiles.read_header(tmp_path / "halos")["seed"] == 3
+    for path, dataset, header in (("galaxies", "./", "Header"), ("halos", "HOD", "HOD")):
+        back = BigFileCatalog(str(tmp_path / path), dataset=dataset, header=header)
+        assert (back["Velocity"].shape, back["gal_type"].size, back.attrs["seed"]) == (
+            (galaxies.csize, 3),
+            back.csize,
+            1,
+        )
+    for catalog in (on_sky, on_sky.randoms()):
+        catalog.save(tmp_path / "sky.hdf5", overwrite=True)
+        with h5py.File(tmp_path / "sky.hdf5") as file:
+            assert np.array_equal(file["RA"], catalog["RA"].compute())
+
+
+@given(st.integers(0, 2**31), st.sampled_from([0.05, 0.5, 3.0]))
+def test_few_and_clustered_galaxies_have_the_mean_density_of_their_randoms(seed, z_max):
+    rng, footprint = np.random.default_rng(seed), Footprint(Geometry.checked(0, z_max, [0] * 3, None, 5, 1), LCDM)
+    clusters = footprint.geometry.depths(LCDM)[1] * rng.uniform(0, 1, 60) ** (1 / 3)
+    r = np.repeat(clusters, rng.pareto(1, 60).clip(0, 300).astype(int) + 1)
+    densities = footprint.densities(r, MPI.COMM_SELF)
+    randoms = footprint.random_points(2 * len(r), densities, seed, MPI.COMM_SELF)
+    assert footprint.looked_up(densities, r).mean() == pytest.approx(randoms["NZ"].mean(), rel=0.05)  # as nbodykit asks
+
+
+def test_the_density_follows_halos_that_grow_rare_along_a_deep_cone():
+    footprint, z = Footprint(Geometry.checked(0, 3, [0] * 3, None, 5, 1), LCDM), np.linspace(0.01, 2.99, 3000)
+    r, rarity = ASTROPY.comoving_distance(z).value, 1.2 * LCDM.D(1.0) / LCDM.D(1 / (1 + z))
+    truth = rarity * np.exp(-(rarity**2) / 2)
+    drawn = np.interp(np.linspace(0, 1, 10**6), (within := (truth * r**2 * np.gradient(r)).cumsum()) / within[-1], r)
+    ratio = (footprint.looked_up(footprint.densities(drawn, MPI.COMM_SELF), r) / truth)[(z > 0.1) & (z < 2.5)]
+    assert np.ptp(ratio) / ratio.mean() < 0.03
 
 
 HALOS = {"halos": True, "linking_length": 0.45, "min_particles": 5, "masses": ["30m"], "multipoles": [0, 2]}

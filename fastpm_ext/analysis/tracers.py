@@ -80,6 +80,8 @@ def usual_sides(source: Any, tracers: Tracers) -> np.ndarray:
 def box_of(catalog: Any) -> np.ndarray:
     """The sides of a catalog's periodic box, in Mpc/h."""
     box = _stated(catalog, "BoxSize")
+    if box is None and "lightcone" in catalog.attrs:
+        raise ValueError("A light cone is no periodic box. For its multipoles, use nbodykit's ConvolvedFFTPower.")
     if box is None or "Position" not in catalog:
         raise ValueError(
             "The catalog needs a Position and attrs['BoxSize'], in Mpc/h. Set them, or open it with its header: "

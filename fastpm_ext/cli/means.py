@@ -29,6 +29,8 @@ def _mean_table(samples: dict[int, list[Table]]) -> Table:
     values = np.array([np.mean([table.rows[:, 1:-1] for table in tables], axis=0) for tables in samples.values()])
     record = record | {"seed": None, "seeds": list(samples), "paired": len(everything) > len(samples)}
     record |= {key: np.mean([t.record[key] for t in everything]) for key in ("count", "shot_noise") if key in record}
+    if any(table.record.get("galaxies") != record.get("galaxies") for table in everything):
+        record["galaxies"] = record["galaxies"] | {"seed": None}
     heading, columns = names[:-1], [first[:, :1], values.mean(axis=0)]
     if len(values) > 1:  # one sample has no scatter
         heading, columns = (

@@ -93,18 +93,21 @@ class Products:
         config, comm = self._run.config, self._solver.pm.comm
         self._solver.release()
         galaxies = populate(halos := Lightcone.open(self._files.cone, comm).halos, config)
-        randoms, attributes = galaxies.randoms(config.galaxies.randoms), with_recipe(halos.attrs, galaxies, config)
+        randoms = cache(lambda: galaxies.randoms(config.galaxies.randoms))
+        attributes = with_recipe(halos.attrs, galaxies, config)
         for kind, path in missing:
             if kind == "multipoles":
                 poles, side = list(config.output.multipoles), config.output.mesh or self._run.box.side
-                result = survey_multipoles(galaxies, randoms, side, poles) if galaxies.csize else _nothing(poles)
+                result = survey_multipoles(galaxies, randoms(), side, poles) if galaxies.csize else _nothing(poles)
                 record = provenance(from_attributes(attributes, path)) | {"units": _UNITS}
                 notes = {name: json.loads(attributes[name]) for name in ("lightcone", "galaxies")}
                 notes |= {"count": galaxies.csize, "shot_noise": result.shot_noise}
                 columns = _columns_of(result)
                 write_table(path, record | notes, list(columns), zip(*columns.values(), strict=True), False, comm)
             else:
-                write_catalog(path, saved_columns(galaxies if kind == "galaxies" else randoms), attributes, False, comm)
+                write_catalog(
+                    path, saved_columns(galaxies if kind == "galaxies" else randoms()), attributes, False, comm
+                )
             yield path
 
     def _missing(self, paths: Mapping[str, Path]) -> list[tuple[str, Path]]:

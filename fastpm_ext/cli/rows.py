@@ -112,6 +112,8 @@ def column_name(text: str, source: str, holds_numbers: bool, config: Config) -> 
         )
     if name := _MASSES.get(letters) or (of_galaxies | _SPELLINGS).get(letters.lower()):
         return "w0" if name == "w" and holds_numbers else name  # Quijote's w is a constant, and ours a file
+    if letters.lower().startswith("logm") and not of_galaxies:
+        raise ValueError(f"The column {text!r} of {source} needs a model of galaxies. Give galaxies.model.")
     raise unknown_name(f"column in {source}:", text, [*_KEYS, SUM_OF_MASSES, *of_galaxies.values()])
 
 

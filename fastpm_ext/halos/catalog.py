@@ -1,27 +1,21 @@
 """Our halos as an nbodykit catalog. Importing this loads nbodykit."""
 
-import json
-import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-from dask.delayed import Delayed, delayed
 from nbodykit.base.catalog import CatalogSource
 from nbodykit.cosmology import Cosmology
-from nbodykit.source.catalog import ArrayCatalog, HaloCatalog
-from nbodykit.utils import JSONEncoder
+from nbodykit.source.catalog import HaloCatalog
 
-from ..io.catalogs import add_catalog, usual_header, write_catalog
-from ..io.record import is_storable
-from ..parallel.mpi import Comm, together
-from .definitions import usual_definition
+from ..parallel.mpi import Comm
+from .definitions import checked_masses, usual_definition
 from .galaxies import Galaxies, Population
 from .hosts import measured_in
+from .saving import SavedWithCare
 
 
-class Halos(ArrayCatalog):
+class Halos(SavedWithCare):
     """An nbodykit catalog of halos, in Mpc/h, peculiar km/s and M☉/h, as nbodykit and halotools expect."""
 
     cosmology: object = None
@@ -45,7 +39,7 @@ class Halos(ArrayCatalog):
             raise TypeError("HaloCatalog needs an nbodykit Cosmology, which these halos' solver lacks. Give cosmo=.")
         if "Redshift" not in self.attrs:
             raise ValueError("HaloCatalog needs halos of one time, not those of a light cone.")
-        mdef = mdef or usual_definition(measured)
+        mdef = checked_masses(mdef or usual_definition(measured), "mdef")[0]
         if measured and mdef not in measured:
             raise ValueError(f'These halos lack M{mdef}. Add "{mdef}" to their masses, or choose another mdef.')
         columns = {"mass": f"M{mdef}", "position": "PeakPosition"} if measured else {}
@@ -78,44 +72,6 @@ class Halos(ArrayCatalog):
     ) -> Galaxies:
         box = self.attrs["BoxSize"] if (box := parameters.pop("BoxSize", None)) is None else box
         return Galaxies.of(Population.of(self, model, cosmo, mdef, parameters, box, 0.0), seed)
-
-    def save(
-        self,
-        output: str | os.PathLike,
-        columns: Sequence[str] | None = None,
-        dataset: str | None = None,
-        datasets: Sequence[str] | None = None,
-        header: str | None = "",
-        compute: bool = True,
-        *,
-        overwrite: bool = False,
-    ) -> Delayed | None:
-        """With the run's record: as HDF5 if the name ends in .hdf5 or .h5, else as bigfile. Collective.
-
-        dataset, datasets: a folder in the file for the columns, or a name for each, as in nbodykit.
-        header: where `attrs` go, or None for nowhere. By default it is a bigfile's "Header", and the root in HDF5.
-        compute: if false, return a task for `dask.compute`. The file is written at once all the same.
-
-        With a dataset or another header, the columns are added to a file that exists. None is replaced without
-        `overwrite`.
-        """
-        with together(self.comm):
-            names = list(self.columns if columns is None else [columns] if isinstance(columns, str) else columns)
-            if columns is None or datasets is not None:
-                names = [name for name in names if not self[name].is_default]
-            places = [f"{dataset}/{name}" if dataset else name for name in names] if datasets is None else datasets
-            if datasets is not None and not len(set(places)) == len(places) == len(names):
-                raise ValueError(f"datasets must give each of the columns {names} a name of its own.")
-            arrays = {place: self[name].compute() for place, name in zip(places, names, strict=True)}
-        attributes, usual = _encoded(self.attrs), usual_header(output)
-        header = usual if header == "" else header
-        if header == usual and not dataset and datasets is None:
-            write_catalog(output, arrays, attributes, overwrite, self.comm)
-        else:
-            # BigFileCatalog prefers a dataset's own attributes, so each catalog in a file keeps its record.
-            homes = [] if header is None else [header, *([dataset] if dataset else [])]
-            add_catalog(output, arrays, attributes, homes, overwrite, self.comm)
-        return None if compute else delayed(None)
 
     def __getitem__(self, selection: Any) -> Any:
         found = super().__getitem__(selection)
@@ -150,14 +106,3 @@ class Halos(ArrayCatalog):
     def hardcolumns(self) -> list[str]:
         """The names of the columns that were found, and not added since."""
         return super().hardcolumns if hasattr(self, "_dtype") else []
-
-
-def _encoded(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """What is no number or string is saved as nbodykit saves it."""
-    encoded = {}
-    for name, value in attrs.items():
-        try:
-            encoded[name] = value if is_storable(value) else "json://" + json.dumps(value, cls=JSONEncoder)
-        except (TypeError, ValueError):
-            warnings.warn(f"A header cannot hold attrs[{name!r}], so it is left out.", stacklevel=3)
-    return encoded

@@ -44,7 +44,7 @@ def overdensity(name: str, background: Background, a: Any) -> Any:
 
 
 def widest_sphere(masses: Sequence[str]) -> float:
-    """In Mpc/h: that of 10¹⁶ M☉/h, which no halo reaches, at any time of a flat universe."""
+    """In Mpc/h, in a flat universe. It holds the matter from within 29 Mpc/h, which is too smooth to collapse."""
     return max((5 * (200 / (_VIRIAL if name == "vir" else float(name[:-1]))) ** (1 / 3) for name in masses), default=0)
 
 

@@ -20,6 +20,10 @@ class Front(NamedTuple):
     axis: tuple[float, ...]
     cosine: float = -math.inf
 
+    @property
+    def goes_all_round(self) -> bool:
+        return self.cosine <= -1
+
     def depths(self, X: np.ndarray) -> np.ndarray:
         """The distances to the next slice, and those to the next ring."""
         _locate(X, self.radius, self.axis, self.cosine, located := np.empty((2, len(X))))
@@ -63,9 +67,9 @@ class Backlog:
             (1.0, {name: columns[prefix + name].astype(like.dtype) for name, like in self._nothing.items()}),
         )
 
-    def take(self, new: Columns, front: Front) -> Columns:
+    def take(self, new: list[Columns], front: Front) -> Columns:
         """All that is known of this ring."""
-        parts, left = [self._carried, new], []
+        parts, left = [self._carried, *new], []
         for most, chunk in self._earlier:
             if most > front.cosine:
                 is_due = front.cosines(chunk["X"]) > front.cosine
@@ -78,7 +82,7 @@ class Backlog:
     def keep(self, held: Columns, fates: np.ndarray, front: Front) -> None:
         self._carried, aside = chosen(held, fates == CARRIED), chosen(held, fates == SET_ASIDE)
         self._aside += ((front.cosines(aside["X"]).max(initial=-1), aside),)
-        if front.cosine <= -1:
+        if front.goes_all_round:
             self._earlier, self._aside = self._aside, ()
 
 

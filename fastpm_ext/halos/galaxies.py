@@ -1,19 +1,26 @@
 """Galaxies in a box, the same on any ranks. Importing this loads nbodykit."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from nbodykit.source.catalog.halos import PopulatedHaloCatalog
 
-from ..parallel.mpi import Comm, offset_and_total, together
+from ..io import bigfiles
+from ..io.gadget_hdf5 import names_hdf5
+from ..parallel.mpi import Comm, offset_and_total, on_root, together
 from ..parallel.sorting import arranged
 from ..support.checks import whole
 from .census import Columns
 from .hosts import Hosts, measured_in
 from .occupation import Occupation
+from .saving import SavedWithCare
 
 _SEEDS = 2**32 - 1
+_OTHER_TIME = 0.05  # in redshift, as halotools judges it
 
 
 @dataclass(frozen=True)
@@ -50,12 +57,18 @@ class Population:
         seeds = np.random.RandomState(seed).randint(0, _SEEDS, hosts.count)  # the first is nbodykit's for one rank
         with together(self.comm):
             z = self.attributes.get("Redshift", 0.0)
+            if (
+                occupation.has_own_redshift
+                and not hosts.are_on_cone
+                and abs(occupation.model.redshift - z) > _OTHER_TIME
+            ):
+                raise ValueError(f"The model is of z = {occupation.model.redshift:g}. Build it with redshift={z:.4g}.")
             model = occupation.at(hosts.cosmology_at(z), z)
             for block in hosts.blocks:
                 model, z = occupation.at(hosts.cosmology_at(block.z), block.z), block.z
                 table = hosts.table(block, occupation.definitions, self.shift)
-                z = model.redshift if self.shift else z
-                galaxies = occupation.draw(model, table, self.box, z, seeds[block.number], wraps=not self.shift)
+                z = model.redshift if hosts.are_on_cone else z  # halotools refuses a model of another time
+                galaxies = occupation.draw(model, table, self.box, z, seeds[block.number], wraps=not hosts.are_on_cone)
                 galaxies["HaloID"] = block.halos["HaloID"][np.searchsorted(table["halo_id"], galaxies["halo_id"])]
                 parts.append(galaxies)
         nothing = {name: np.empty(0) for name in ("x", "y", "z", "vx", "vy", "vz", "halo_x", "halo_y", "halo_z")}
@@ -73,7 +86,7 @@ class Population:
         return columns, model
 
 
-class Galaxies(PopulatedHaloCatalog):
+class Galaxies(SavedWithCare, PopulatedHaloCatalog):
     """An nbodykit catalog of galaxies, with halotools' columns too."""
 
     @classmethod
@@ -109,8 +122,34 @@ class Galaxies(PopulatedHaloCatalog):
         self.__dict__.clear()
         self.__dict__.update(vars(drawn))
 
+    def save(
+        self,
+        output: str | os.PathLike,
+        columns: Sequence[str] | None = None,
+        dataset: str | None = None,
+        datasets: Sequence[str] | None = None,
+        header: str | None = "",
+        compute: bool = True,
+        *,
+        overwrite: bool = False,
+    ) -> Any:
+        """As that of halos, but earlier galaxies in a bigfile take these columns over theirs. Collective."""
+        header = "Header" if header == "" and not names_hdf5(output) else header
+        homes = [home for home in (dataset, header) if home]
+        if overwrite or not (home := on_root(self.comm, lambda: _record_of_galaxies(Path(output), homes))):
+            return super().save(output, columns, dataset, datasets, header, compute, overwrite=overwrite)
+        if home == dataset:  # the header may be another catalog's
+            return super().save(output, columns, dataset, datasets, home, compute, overwrite=True)
+        return PopulatedHaloCatalog.save(self, os.fspath(output), columns, dataset, datasets, header, compute)
+
     @classmethod
     def _observed(cls, columns: Columns, population: Population) -> Columns:
         z = population.attributes["Redshift"]
         per_speed = float((1 + z) / (100 * population.hosts.cosmology_at(z).efunc(z)))
         return columns | {"VelocityOffset": columns["Velocity"] * per_speed}
+
+
+def _record_of_galaxies(path: Path, homes: list[str]) -> str | None:
+    """The first of these blocks that has a record, if that is of galaxies."""
+    home = next((home for home in homes if (path / home / "attr-v2").is_file()), None)
+    return home if home and "gal_types" in bigfiles.read_attributes(path, home) else None

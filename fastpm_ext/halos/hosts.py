@@ -35,6 +35,7 @@ class Hosts:
 
     blocks: list[Block]
     count: int
+    are_on_cone: bool
     background: Background
     cosmology: Any
 
@@ -67,7 +68,7 @@ class Hosts:
                 z = math.expm1((epochs[start] + 0.5) * _EPOCH) if on_cone else catalog.attrs["Redshift"]
                 yield Block(number, z, {name: values[start : start + length] for name, values in halos.items()})
 
-        return cls(list(blocks()), len(firsts), background, cosmology)
+        return cls(list(blocks()), len(firsts), on_cone, background, cosmology)
 
     def cosmology_at(self, z: float) -> Any:
         return like_background(self.background, z) if self.cosmology is None else self.cosmology
@@ -131,5 +132,9 @@ def _hosts_in(catalog: Any, definitions: tuple[str, ...], background: Background
         if on_cone:
             density = 1e10 * CRITICAL_DENSITY * background.Omega_m * overdensity("vir", background, a)
             halos["halo_rvir"] = np.cbrt(halos["halo_mvir"] / (4 / 3 * math.pi * density))
-    is_host = is_host & np.all([halos[f"halo_m{name}"] > 0 for name in definitions], axis=0)
+    is_host = (
+        is_host
+        & column("Selection").astype(bool)
+        & np.all([halos[f"halo_m{name}"] > 0 for name in definitions], axis=0)
+    )
     return {name: values[is_host] for name, values in halos.items()}

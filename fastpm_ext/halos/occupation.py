@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.util import find_spec
@@ -19,7 +18,8 @@ from .definitions import checked_masses, usual_definition
 MODELS = {"zheng07": "Zheng07Model", "leauthaud11": "Leauthaud11Model", "hearin15": "Hearin15Model"}  # nbodykit's
 CONCENTRATION = "halo_nfw_conc"
 _MOST_IN_LIGHTEST = 0.2  # galaxies a halo
-_TRIAL_MASSES = np.geomspace(1.01e11, 0.99e15, 9)
+_FEWEST_IN_HEAVIEST = 1e-3
+_TRIAL_MASSES = np.append(np.geomspace(1.01e11, 0.99e15, 9), 0.99e16)
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Occupation:
         elif isinstance(model, type) and issubclass(model, hod.HODModel):
             definitions = asked or (usual_definition(measured),)
         else:
-            raise TypeError(f"Expected a model such as nbodykit's Zheng07Model, or one of halotools', not {model!r}.")
+            raise TypeError(f"Give a class such as Zheng07Model itself, or a model of halotools', not {model!r}.")
         for name in definitions:
             if name not in (measured or ["vir"]):
                 raise ValueError(f'The model needs M{name}, which these halos lack. Add "{name}" to their masses.')
@@ -65,15 +65,18 @@ class Occupation:
         return not isinstance(self.model, type)
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
-        """Refuses those that would fail, or fill the memory."""
+        """Refuses those that would fail, fill the memory or give nothing."""
         known = self.trial().param_dict
         for name, value in parameters.items():
             if name not in known:
-                raise unknown_name("parameter of the model", name, known)
+                hint = " For another threshold, build the model with halotools." * (name == "threshold")
+                raise ValueError(f"{unknown_name('parameter of the model', name, known)}{hint}")
             finite(name, value)
         changed = replace(self, parameters={**self.parameters, **parameters})
-        for mass, mean in zip(_TRIAL_MASSES, changed.means(_TRIAL_MASSES), strict=True):
-            if not -1e-6 <= mean <= MOST_SATELLITES:
+        means = changed.means(_TRIAL_MASSES)
+        for mass, mean in () if means is None else zip(_TRIAL_MASSES, means, strict=True):
+            least, most = (_FEWEST_IN_HEAVIEST, np.inf) if mass == _TRIAL_MASSES[-1] else (-1e-6, MOST_SATELLITES)
+            if not least <= mean <= most:
                 raise ValueError(
                     f"With these parameters, a halo of {mass:.2g} M☉/h has {mean:.3g} galaxies on average. Check them, "
                     "and that masses are in M☉/h, or in log10 of that where their names say so."
@@ -82,28 +85,34 @@ class Occupation:
 
     def doubt_of_lightest(self, mass: float) -> str | None:
         """For halos of at least that many M☉/h."""
-        if (mean := self.means(np.array([mass]))[0]) < _MOST_IN_LIGHTEST:
+        if (means := self.means(np.array([mass]))) is None or (mean := means[0]) < _MOST_IN_LIGHTEST:
             return None
         return (
             f"The lightest halos, of {mass:.2g} M☉/h, have {mean:.2g} galaxies each, so those of lighter ones are "
             "missing. Raise the model's least mass, or use more particles."
         )
 
-    def means(self, masses: np.ndarray) -> np.ndarray:
-        """The galaxies in such halos today, as far as their mass alone tells."""
+    def means(self, masses: np.ndarray) -> np.ndarray | None:
+        """The galaxies in such halos today, if their mass alone tells."""
         from halotools.custom_exceptions import HalotoolsError
 
-        model, total = self.trial(), np.zeros(len(masses))
+        model, parts = self.trial(), []
         before = dict(model.param_dict)
         model.param_dict.update(self.parameters)
         try:
             for kind in model.gal_types:
                 name = f"mean_occupation_{kind}"  # one with assembly bias has a baseline without it
-                with suppress(HalotoolsError, KeyError, AttributeError), np.errstate(all="ignore"):
-                    total += (getattr(model, f"baseline_{name}", None) or getattr(model, name))(prim_haloprop=masses)
+                with np.errstate(all="ignore"):
+                    parts.append(
+                        (getattr(model, f"baseline_{name}", None) or getattr(model, name))(prim_haloprop=masses)
+                    )
+        except OverflowError:
+            return np.full(len(masses), np.nan)
+        except (HalotoolsError, KeyError, AttributeError):
+            return None
         finally:
             model.param_dict.update(before)
-        return total
+        return np.sum(parts, axis=0)
 
     def trial(self) -> Any:
         """halotools' model without the parameters, to be looked at."""

@@ -5,7 +5,6 @@ positions and the halos near it. Of that, what touches only the next slice is se
 """
 
 import copy
-import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
@@ -27,13 +26,13 @@ class ConeHalos:
         time_at: Callable[[np.ndarray], np.ndarray],
     ) -> None:  # fmt: skip
         self._comm, self._reach, self._least, self._threads = comm, reach, least, threads
-        self._spheres, self._time_at, self._horizon = spheres, time_at, 0.0
+        self._spheres, self._time_at = spheres, time_at
+        self._horizon = 0.0  # how far behind the front this slice's unfinished groups have reached
         vectors, ID = np.empty((0, 3), dtype), np.empty(0, np.uint64)
-        self._no_particles = {"X": np.empty((0, 3)), "V": vectors, "ID": ID}
         self._no_groups = {"Position": np.empty((0, 3)), "Velocity": vectors, "ID": ID}
         self._no_groups |= {"Length": np.empty(0, np.int64), "VelocityDispersion": np.empty(0, dtype)}
         # By the prefix of their names in a checkpoint.
-        self._backlogs = {"": Backlog(self._no_particles)}
+        self._backlogs = {"": Backlog({"X": np.empty((0, 3)), "V": vectors, "ID": ID})}
         if spheres:
             self._no_groups["X"] = vectors
             self._blank = sphere_columns(spheres.masses, np.dtype(float))
@@ -53,21 +52,23 @@ class ConeHalos:
         for prefix, backlog in self._backlogs.items():
             backlog.restore(waiting, prefix)
 
-    def add(self, X: np.ndarray, V: np.ndarray, ID: np.ndarray, front: Front) -> Columns:
-        """The halos that these particles complete. A slice ends with a front that goes all round."""
-        halos = self._finished_groups({"X": X, "V": V, "ID": ID.astype(np.uint64)}, front)
+    def add(self, particles: list[Columns], front: Front) -> Columns:
+        """The halos that these batches of X, V and ID complete. A slice ends with a front that goes all round.
+
+        It empties the list, so that they are not held twice.
+        """
+        around = self._backlogs["Around"].take(particles, front) if self._spheres else {}
+        held = self._backlogs[""].take(particles, front)
+        particles.clear()
+        halos = self._finished_groups(held, front)
+        del held
         if self._spheres:
-            halos = self._with_spheres(self._spheres, halos, X, front)
-        self._horizon *= front.cosine > -1
+            halos = self._with_spheres(self._spheres, halos, around, front)
+        if front.goes_all_round:
+            self._horizon = 0.0
         return halos
 
-    def rest(self, front: Front) -> Columns:
-        """Those of a ring that are still waiting, as they are."""
-        X, V, ID = self._no_particles.values()
-        return self.add(X, V, ID, front._replace(radius=-math.inf))
-
-    def _finished_groups(self, new: Columns, front: Front) -> Columns:
-        held = self._backlogs[""].take(new, front)
+    def _finished_groups(self, held: Columns, front: Front) -> Columns:
         if not (frame := _Frame.around(self._comm, held["X"], self._reach)):
             self._backlogs[""].keep(held, np.empty(0, np.int8), front)
             return self._no_groups
@@ -86,11 +87,10 @@ class ConeHalos:
             self._horizon = self._comm.allreduce(deepest, MPI.MAX)
         return columns
 
-    def _with_spheres(self, spheres: Spheres, groups: Columns, X: np.ndarray, front: Front) -> Columns:
+    def _with_spheres(self, spheres: Spheres, groups: Columns, around: Columns, front: Front) -> Columns:
         """A group is measured once its widest sphere is known, and leaves when no other's sphere can still hold it."""
         blank = {name: np.full(len(groups["ID"]), like.dtype == bool, like.dtype) for name, like in self._blank.items()}
-        around = self._backlogs["Around"].take({"X": X}, front)
-        halos = self._backlogs["Halo"].take(groups | blank, front)
+        halos = self._backlogs["Halo"].take([groups | blank], front)
         if frame := _Frame.around(self._comm, around["X"], spheres.widest):
             due = (halos[f"M{spheres.masses[0]}"] == 0) & (front.fates(halos["X"], spheres.widest) == DROPPED)
             a, peaks = self._time_at(np.linalg.norm(halos["Position"][due], axis=1)), frame.points(halos["X"])

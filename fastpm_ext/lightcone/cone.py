@@ -12,7 +12,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ..halos.definitions import checked_masses
-from ..parallel.memory import require_memory
+from ..parallel.memory import available_bytes
 from ..parallel.mpi import Comm
 from ..space.state import State
 from ..time.background import Background
@@ -184,9 +184,11 @@ class Lightcone:
         return self._result.sky(self.geometry, self.products.nside or 0)
 
     def _on_whole_sky(self, values: np.ndarray) -> np.ndarray:
-        if (pixels := self._sky.pixels).is_partial:
-            needed = values.nbytes / pixels.count * 12 * pixels.nside**2
-            require_memory(self._result.store.comm, needed, "The whole sky", "Read the cone's partial instead.")
+        pixels = self._sky.pixels
+        needed = values.nbytes / pixels.count * 12 * pixels.nside**2
+        # Not collective, since one rank alone may read a cone that is in memory.
+        if pixels.is_partial and needed > available_bytes():
+            raise MemoryError(f"The whole sky would take {needed / 1e9:.3g} GB. Read the cone's partial instead.")
         return pixels.on_whole_sky(values)
 
     def _catalog(self, kind: str, read: Callable[[Result], Catalog]) -> Catalog:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize
+from scipy.special import log_softmax, softmax
 
 from ..halos.census import Columns
 from ..parallel.mpi import Comm, share
@@ -15,7 +16,9 @@ from ..time.background import Background
 from .geometry import HUBBLE_DISTANCE, Geometry, time_of_distance
 
 _LIGHT_SPEED = 100 * HUBBLE_DISTANCE  # km/s
-_BINS, _DEGREE, _GALAXIES_A_DEGREE = 1024, 2, 100
+_BINS, _GALAXIES_A_DEGREE, _DEPTH_A_DEGREE = 1024, 100, 700.0  # the last in Mpc/h
+_MOST_MISMATCH = 0.02
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _BLOCK = 1 << 16  # random points
 
 
@@ -38,20 +41,19 @@ class Footprint:
         return columns | {"VelocityOffset": columns["ObservedPosition"] - columns["Position"]}
 
     def densities(self, distances: np.ndarray, comm: Comm) -> np.ndarray:
-        """In fine shells, per (Mpc/h)³: the likeliest whose logarithm is a parabola. Collective.
+        """In fine shells, per (Mpc/h)³: the likeliest whose logarithm is a polynomial of low degree. Collective.
 
         Anything less stiff would follow the clustering along the line of sight, and so hide it.
         """
         counts = comm.allreduce(np.histogram(distances.clip(*self._edges[[0, -1]]), self._edges)[0])
         total, volumes = counts.sum(), self._volumes
-        terms = legvander(np.linspace(-1, 1, _BINS), min(_DEGREE, total // _GALAXIES_A_DEGREE))
-
-        def misfit(weights: np.ndarray) -> tuple[float, np.ndarray]:
-            expected, found = np.exp(terms @ weights) * volumes / volumes.sum(), counts / max(total, 1)
-            return expected.sum() - found @ terms @ weights, (expected - found) @ terms
-
-        shape = np.exp(terms @ minimize(misfit, np.zeros(terms.shape[1]), jac=True).x)
-        return shape * total / (shape @ volumes)
+        most = min(2 + int(np.ptp(self._edges) / _DEPTH_A_DEGREE), total // _GALAXIES_A_DEGREE)
+        for degree in range(most, 0, -1):
+            fitted = total * _likeliest_shares(counts / total, volumes / volumes.sum(), degree) / volumes
+            # nbodykit refuses galaxies and randoms whose mean densities differ, as a few rich clusters can make them.
+            if abs(fitted @ counts / (fitted**2 @ volumes) - 1) < _MOST_MISMATCH:
+                return fitted
+        return np.full(_BINS, total / volumes.sum())
 
     def looked_up(self, densities: np.ndarray, distances: np.ndarray) -> np.ndarray:
         return densities[np.searchsorted(self._edges[1:-1], distances)]
@@ -60,8 +62,9 @@ class Footprint:
         """This rank's share of `count`, which are the same on any ranks."""
         start, stop = share(count, comm.size, comm.rank)
         blocks = range(start // _BLOCK, stop // _BLOCK + 1)
-        drawn = np.vstack([np.random.default_rng([seed, block]).random((_BLOCK, 3)) for block in blocks])
-        depth, height, turn = drawn[start % _BLOCK :][: stop - start].T
+        drawn = np.vstack([np.random.default_rng([seed, block]).random((_BLOCK, 2)) for block in blocks])
+        height, turn = drawn[start % _BLOCK :][: stop - start].T
+        depth = (np.random.default_rng(seed).random() + _GOLDEN * np.arange(start, stop)) % 1  # even, however few
         within = np.append(0, (densities * self._volumes).cumsum())
         r = np.cbrt(np.interp(depth * within[-1], within, self._edges**3))
         axis, cosine = np.array(self.geometry.direction), 1 - 2 * self.geometry.sky_fraction * height
@@ -99,3 +102,14 @@ class Footprint:
     def _distance_at(self) -> CubicSpline:
         r = self._time_at.x[::-1]
         return CubicSpline(self._time_at(r), r)
+
+
+def _likeliest_shares(found: np.ndarray, volumes: np.ndarray, degree: int) -> np.ndarray:
+    """Both arrays sum to 1."""
+    terms = legvander(np.linspace(-1, 1, len(found)), degree)[:, 1:]
+
+    def misfit(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        logs = log_softmax(terms @ weights + np.log(volumes))
+        return -found @ logs, (np.exp(logs) - found) @ terms
+
+    return softmax(terms @ minimize(misfit, np.zeros(degree), jac=True, tol=1e-9).x + np.log(volumes))

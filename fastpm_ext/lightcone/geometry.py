@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,10 @@ class Geometry:
 
     def volume(self, near: float, far: float) -> float:
         return 4 / 3 * math.pi * self.sky_fraction * (far**3 - near**3)
+
+    def widened(self, margin: float, far: float) -> "Geometry":
+        """By that many Mpc/h at that distance."""
+        return replace(self, opening=min(self.opening + math.degrees(margin / max(far, 1e-9)), 180.0))
 
     def corners(self, far: float) -> tuple[np.ndarray, np.ndarray]:
         """Of the box around the cone out to that distance, from the observer."""

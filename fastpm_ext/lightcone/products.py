@@ -16,7 +16,8 @@ from .pixels import Pixels
 _LEAST_SLICE = 250_000  # crossings a rank
 THINNEST_SLICE = 20.0  # Mpc/h. In a thinner one, much of the work on halos would be repeated.
 _MOST_IMAGES = 2e7
-_BITS_OF_ID = 36
+_BITS_OF_ID, _SCRAMBLER = 36, np.uint64(0x9E3779B97F4A7C15)
+_HALO_MARGIN = 10.0
 
 
 class Forecast(NamedTuple):
@@ -56,6 +57,11 @@ class Products:
         if not (self.nside or self.particles or self.halos):
             raise ValueError("This light cone would record nothing. Give it an nside, particles or halos.")
 
+    @property
+    def margin(self) -> float:
+        """The Mpc/h around the cone that are needed for the halos on its edges to be whole."""
+        return max(_HALO_MARGIN * self.halos, 2 * widest_sphere(self.masses))
+
     def forecast(
         self, geometry: Geometry, background: Background, box: np.ndarray, count: int, dtype: np.dtype, ranks: int
     ) -> Forecast:
@@ -72,12 +78,14 @@ class Products:
         halos = crossings * self.halos * 0.1 / self.min_particles  # about, in a clustered box
         pixels = Pixels.of(geometry, self.nside) if self.nside else None
         one_map, spacing = 8 * pixels.count if pixels else 0, float(box.prod() / count) ** (1 / 3)
-        at_once = min((ring_size if self.halos else slice_size)(count, ranks), crossings) / ranks
+        wider = geometry.widened(self.margin, far)
+        searched = wider.volume(max(near - self.margin, 0), far + self.margin) / spacing**3
+        at_once = min((ring_size if self.halos else slice_size)(count, ranks), searched) / ranks
         each = 16 * word + 110 + 130 * self.halos + 200 * bool(self.masses)
         working = 6 * word * count / ranks + at_once * each + 5 * one_map
 
         def in_layer(thickness: float) -> float:
-            return geometry.volume(max(far - thickness, 0), far) / spacing**3 / ranks
+            return wider.volume(max(far - thickness, 0), far) / spacing**3 / ranks
 
         # What waits for the next slice. That of the step's start is kept beside it, in case the step fails.
         working += 2 * self.halos * in_layer(spacing) * (3 * word + 32)
@@ -94,7 +102,7 @@ class Products:
 
 def is_among(ID: np.ndarray, fraction: float) -> np.ndarray:
     """Whether each is in that share of all IDs. By SplitMix64's hash, since every n-th ID would be a lattice."""
-    bits = ID.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    bits = ID.astype(np.uint64) + _SCRAMBLER
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     return (bits >> np.uint64(11)) < fraction * 2.0**53
@@ -105,7 +113,9 @@ def halo_ids(halos: Columns, geometry: Geometry, far: float, box: np.ndarray) ->
     half = box / 2
     low, high = (np.floor(corner / half).astype(int) for corner in geometry.corners(far))
     cells = np.floor(halos["Position"] / half).astype(int) - low
-    return halos["ID"] + (np.ravel_multi_index(tuple(cells.T), high - low + 1, "clip").astype(np.uint64) << _BITS_OF_ID)
+    image = np.ravel_multi_index(tuple(cells.T), high - low + 1, "clip").astype(np.uint64)
+    image += (halos["ID"] >> _BITS_OF_ID) * _SCRAMBLER  # so that longer IDs do not pass for another image's
+    return halos["ID"] + (image << _BITS_OF_ID)
 
 
 def slice_size(particles: int, ranks: int) -> float:

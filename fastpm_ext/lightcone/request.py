@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..halos.definitions import doubt_of_resolution, widest_sphere
+from ..halos.definitions import doubt_of_resolution
 from ..halos.finder import linking_reach
 from ..time.background import Background
 from ..time.stages import not_after
 from .geometry import Geometry, distance, time_of_distance
 from .pixels import holds_a_pixel
 from .products import Forecast, Products
-
-_HALO_MARGIN = 10.0  # Mpc/h around the cone, so that the halos on its edges are whole
 
 
 @dataclass(frozen=True)
@@ -24,8 +22,7 @@ class Request:
 
     @property
     def margin(self) -> float:
-        """In Mpc/h."""
-        return max(_HALO_MARGIN * self.products.halos, 2 * widest_sphere(self.products.masses))
+        return self.products.margin
 
     def is_touched_by(self, background: Background, a: float) -> bool:
         """Whether any particle that matters has met the cone by then."""

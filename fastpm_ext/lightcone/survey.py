@@ -14,6 +14,7 @@ from ..gravity.layout import keep_alive
 from ..halos.catalog import Halos
 from ..halos.census import Columns
 from ..halos.galaxies import Galaxies, Population
+from ..halos.saving import SavedWithCare
 from ..parallel.memory import require_memory
 from ..parallel.mpi import together
 from ..support.checks import positive, whole
@@ -45,18 +46,18 @@ class SkyGalaxies(Galaxies):
         The galaxies' NZ is fitted anew, should they be a selection. `seed` is theirs by default.
         """
         with together(self.comm):
-            count = round(positive("factor", factor) * self.csize)
-            seed = whole("seed", self.attrs["seed"] if seed is None else seed, minimum=0)
-        count, seed = self.comm.bcast((count, seed))
+            factor, seed = positive("factor", factor), whole("seed", self.attrs["seed"] if seed is None else seed, 0)
+            distances = np.linalg.norm(self["ObservedPosition"].compute(), axis=1)
+            chosen = distances[self["Selection"].compute().astype(bool)]
+        count, seed = self.comm.bcast((round(factor * self.comm.allreduce(len(chosen))), seed))
         require_memory(
             self.comm, _BYTES_A_RANDOM * count / self.comm.size, f"{count:.3g} randoms", "Lower their factor."
         )
         footprint = _footprint_of(self._population)
-        distances = np.linalg.norm(self["ObservedPosition"].compute(), axis=1)
-        densities = footprint.densities(distances, self.comm)
+        densities = footprint.densities(chosen, self.comm)
         self["NZ"] = footprint.looked_up(densities, distances)
         columns = footprint.random_points(count, densities, seed, self.comm)
-        return ArrayCatalog(columns, comm=self.comm, **self._population.attributes)
+        return SavedWithCare(columns, comm=self.comm, **self._population.attributes)
 
     @classmethod
     def _observed(cls, columns: Columns, population: Population) -> Columns:

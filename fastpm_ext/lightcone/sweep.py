@@ -16,7 +16,8 @@ from ..halos.fronts import Front
 from ..halos.spheres import Spheres
 from ..halos.streaming import ConeHalos
 from ..io.record import CRITICAL_DENSITY, header_attributes, in_solar_masses, provenance
-from ..parallel.mpi import Comm, together
+from ..parallel.mpi import Comm, offset_and_total, together
+from ..parallel.shipment import Shipment
 from ..space.path import Path
 from ..space.state import State
 from ..support.checks import alike
@@ -57,7 +58,10 @@ class Sweep:
         self._edges, self._redshifts = self._geometry.edges(background)
         self._sky = Sky(self._geometry, self._products.nside or 0, self._edges, self._redshifts, self._density)
         self._time_at = time_of_distance(background, self._geometry.a_first, self._geometry.a_last)
-        self._mass = 1e10 * CRITICAL_DENSITY * background.Omega_m / self._density
+        self._spheres = None
+        if masses := self._products.masses:
+            spacing, mass = self._density ** (-1 / 3), 1e10 * CRITICAL_DENSITY * background.Omega_m / self._density
+            self._spheres = Spheres(masses, background, spacing, mass, widest_sphere(masses), self._comm, threads)
         self.forecast = request.forecast(background, self._box, self._count, self._dtype, self._comm.size)
 
     def fits(self, state: State, background: Background) -> bool:
@@ -98,13 +102,6 @@ class Sweep:
             )
         return Unfinished(0, OpenShells(self._sky.pixels, self._edges, comm) if products.nside else None, groups)
 
-    @property
-    def _spheres(self) -> Spheres | None:
-        if not (masses := self._products.masses):
-            return None
-        spacing, widest = self._density ** (-1 / 3), widest_sphere(masses)
-        return Spheres(masses, self._background, spacing, self._mass, widest, self._comm, self._threads)
-
     def _time_of_halos(self, r: np.ndarray) -> np.ndarray:
         """Those in the margin count as at the cone's ends."""
         return self._time_at(np.clip(r, self._near, self._far))
@@ -112,18 +109,23 @@ class Sweep:
     def take_step(self, before: Unfinished, state: State, path: Path, summary: dict[str, Any]) -> Unfinished:
         with together(self._comm):
             step = Step(state, path, self._geometry, self._request.margin, self._threads)
-            ID = state.ID if self._products.particles or self._products.halos else None
+            ID = state.ID.astype(np.uint64, copy=False) if self._products.particles or self._products.halos else None
         work = before.copy()
-        most = math.inf if work.groups else slice_size(self._count, self._comm.size) / self._comm.size
+        most = (ring_size if work.groups else slice_size)(self._count, self._comm.size) / self._comm.size
         for far, near in pairwise(self._cuts(step)):
             if work.shells:
                 work.shells.open_down_to(near)
             # The step's own test decides at its ends.
             ends = -1.0 if near == step.end else near, math.inf if far == step.start else far
             for high, low in pairwise(self._rings(near, far)):
-                front = Front(near, self._geometry.direction, low)
+                arrived = []
                 for found in _in_step(self._comm, step.crossings(*ends, (low, high), most)):
-                    self._take(work, found, ID, front, summary)
+                    if work.groups and ID is not None:
+                        arrived.append(_shared_evenly(self._comm, {"X": found.X, "V": found.V, "ID": ID[found.who]}))
+                    self._take(work, found, ID, summary)
+                if work.groups:
+                    front = Front(near, self._geometry.direction, low)
+                    self._keep_halos(work, work.groups.add(arrived, front), summary)
             self._close_shells(work, near, summary)
         return work
 
@@ -132,8 +134,8 @@ class Sweep:
         work = before.copy()
         if work.groups:
             for cosine in self._rings(self._near, self._near + THINNEST_SLICE)[1:]:
-                self._keep_halos(work.pieces, work.groups.rest(Front(0.0, self._geometry.direction, cosine)), summary)
-                work.pieces += 1
+                nothing_nearer = Front(-math.inf, self._geometry.direction, cosine)
+                self._keep_halos(work, work.groups.add([], nothing_nearer), summary)
         if work.shells:
             for edge in self._edges[work.shells.first_closed :: -1]:  # one at a time, should many be left
                 work.shells.open_down_to(edge)
@@ -153,21 +155,18 @@ class Sweep:
 
     def _rings(self, near: float, far: float) -> list[float]:
         """Decreasing cosines of the angle from the axis, which cut a slice into parts that halos can take at once."""
-        crossings = self._geometry.volume(max(near, 0), far) * self._density * self._products.halos
+        cone = self._geometry.widened(self._request.margin, far)
+        crossings = cone.volume(max(near, 0), far) * self._density * self._products.halos
         rings = max(math.ceil(crossings / ring_size(self._count, self._comm.size)), 1)
-        return [math.inf, *np.linspace(1, 1 - 2 * self._geometry.sky_fraction, rings + 1)[1:-1].tolist(), -math.inf]
+        return [math.inf, *np.linspace(1, 1 - 2 * cone.sky_fraction, rings + 1)[1:-1].tolist(), -math.inf]
 
-    def _take(
-        self, work: Unfinished, found: Crossings, ID: np.ndarray | None, front: Front, summary: dict[str, Any]
-    ) -> None:
-        if work.groups and ID is not None:
-            self._keep_halos(work.pieces, work.groups.add(found.X, found.V, ID[found.who], front), summary)
+    def _take(self, work: Unfinished, found: Crossings, ID: np.ndarray | None, summary: dict[str, Any]) -> None:
         inside = self._geometry.holds(found.X, found.r, self._near, self._far)
         found = found if inside.all() else Crossings(*(column[inside] for column in found))
         if self._products.particles and ID is not None:
             columns = {"Position": found.X, "Velocity": found.V, "Aemit": found.a}
             columns = {name: values.astype(self._dtype, copy=False) for name, values in columns.items()}
-            columns["ID"] = ID[found.who].astype(np.uint64)
+            columns["ID"] = ID[found.who]
             kept = is_among(columns["ID"], self._products.fraction) if self._products.fraction < 1 else slice(None)
             self._store.add_piece("particles", work.pieces, {n: c[kept] for n, c in columns.items()}, summary)
         if work.shells:
@@ -178,16 +177,26 @@ class Sweep:
         for shell, counts in work.shells.close_down_to(front) if work.shells else ():
             self._store.add_map(self._sky, shell, counts, summary)
 
-    def _keep_halos(self, piece: int, columns: Columns, summary: dict[str, Any]) -> None:
+    def _keep_halos(self, work: Unfinished, columns: Columns, summary: dict[str, Any]) -> None:
         r, record = np.linalg.norm(columns["Position"], axis=1), in_solar_masses(summary)
         inside = self._geometry.holds(columns["Position"], r, self._near, self._far)
         columns = columns | {"Aemit": self._time_of_halos(r), "Mass": record["ParticleMass"] * columns["Length"]}
         wanted = empty_columns("halos", self._dtype, self._products.masses)
         halos = {name: columns[name][inside].astype(like.dtype) for name, like in wanted.items()}
-        if spheres := self._spheres:
-            spheres.warn_of_widest(halos)
+        if self._spheres:
+            self._spheres.warn_of_widest(halos)
         halos["HaloID"] = halo_ids(halos, self._geometry, self._far, self._box)
-        self._store.add_piece("halos", piece, halos, record)
+        self._store.add_piece("halos", work.pieces, halos, record)
+        work.pieces += 1
+
+
+def _shared_evenly(comm: Comm, columns: Columns) -> Columns:
+    """A part of a narrow cone lies among the particles of a few ranks."""
+    if comm.size == 1:
+        return columns
+    offset, total = offset_and_total(comm, count := len(columns["ID"]))
+    sharing = Shipment(comm, (offset + np.arange(count)) * comm.size // max(total, 1))
+    return {name: sharing.send(values) for name, values in columns.items()}
 
 
 def _in_step(comm: Comm, batches: Iterator[Crossings]) -> Iterator[Crossings]:

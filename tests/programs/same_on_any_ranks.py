@@ -214,6 +214,7 @@ def surveys():
         cone = Lightcone(0.03, (1, 2, 3), 8, 2, opening=70, direction=(3, 1, 0), halos=True, particles=False, **groups)
         start = solver.lpt(solver.linear(solver.whitenoise(3), lambda k: 8 * power(k)), None, 0.1)
         state = solver.nbody(start, [0.1, 0.4, 0.7, 0.985, 1], lightcone=cone)
+        assert WORLD.rank or cone.mask.any()  # one rank may look alone
         model = {"seed": 1, "logMmin": 13.3, "logM1": 13.0}
         in_box, on_sky = (halos.populate("zheng07", **model) for halos in (find_halos(state, **groups), cone.halos))
         halos = cone.halos.sort("HaloID")
