@@ -14,7 +14,7 @@ from fastpm_ext.io.tables import read_table
 
 flags = parse_flags(__doc__)
 text = Path(__file__).with_suffix(".toml").read_text(encoding="utf-8")
-smaller = {"512.0": "48.0", "= 256": "= 24", "= 192": "= 16", "0.04": "0.01", "0.27": "0.04"}
+smaller = {"448.0": "48.0", "= 224": "= 24", "= 160": "= 16", "0.04": "0.01", "0.24": "0.04"}
 for full, quick in smaller.items() if flags.quick else ():
     text = text.replace(full, quick)
 (config := flags.output / "survey.toml").write_text(text, encoding="utf-8")
@@ -37,7 +37,7 @@ wedge.legend(loc="upper left", markerscale=4)
 
 for name, label, style in (("lightcone-multipoles", "survey", "o"), ("galaxy-multipoles-z0.2", "box at z = 0.2", "-")):
     record, _, rows = read_table(folder / f"{name}.txt")
-    width = max(round(0.03 / np.diff(rows[:2, 0])[0]), 1)
+    width = max(round(0.03 / np.diff(rows[:, 0]).mean()), 1)
     groups = rows[: len(rows) // width * width].reshape(-1, width, 4)
     k, P0, P2, _ = (groups * groups[..., 3:]).sum(axis=1).T / groups[..., 3].sum(axis=1)
     spectra.plot(k, k * (P0 - record["shot_noise"]), f"C0{style}", label=f"monopole, {label}")

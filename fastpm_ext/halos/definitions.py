@@ -12,8 +12,8 @@ from ..time.background import Background
 LEAST_MULTIPLE = 4  # a search goes down to half of it, which must be well above the mean
 _VIRIAL = 18 * math.pi**2
 _USUAL_HALO = 100  # particles
-# In softening lengths and in cells. In halos of such a radius, the mass comes out about 5% low.
-_RESOLVED_BY_PAIRS, _RESOLVED_BY_MESH = 6.5, 3.0
+_RESOLVED_BY_PAIRS = 6.5  # softening lengths, at which radius the mass is about 5% low
+_RESOLVED_BY_MESH = 6.0  # cells. At 5 the mass was still 10 to 20% low.
 
 
 def checked_masses(masses: str | Iterable[str] | None, key: str = "masses") -> tuple[str, ...]:
@@ -55,20 +55,19 @@ def doubt_of_resolution(
     """`force` is as a state's header has it, if that is known. Halos have at least `least` particles."""
     if not (force and masses):
         return None
-    if softening := force.get("softening"):
-        radius, cause = _RESOLVED_BY_PAIRS * softening, f"A softening of {softening:.3g} Mpc/h"
-        remedy = 'Use the preset "nbody" or a smaller softening'
-    else:
-        radius, cause = _RESOLVED_BY_MESH * float((box / force["Nmesh"]).max()), "The mesh alone"
-        remedy = 'Use the preset "halos" or "nbody"'
+    softening = force.get("softening")
+    radius = _RESOLVED_BY_PAIRS * softening if softening else _RESOLVED_BY_MESH * float((box / force["Nmesh"]).max())
     volume = 4 / 3 * math.pi * radius**3 * count / box.prod()
-    needed = {name: volume * overdensity(name, background, a) for name in masses}
-    short = [
-        f"R{name} below about {float(f'{n:.2g}'):,.0f}" for name, n in needed.items() if n > max(least, _USUAL_HALO)
-    ]
+    needed = {f"R{name}": volume * overdensity(name, background, a) for name in masses}
+    if not (short := {name: n for name, n in needed.items() if n > max(least, _USUAL_HALO)}):
+        return None
+    if not softening:
+        return (
+            f"The mesh alone does not resolve {' or '.join(short)}, so the halos' mass, V_max and concentration come "
+            'out low, even in clusters. Use the preset "halos" or "nbody".'
+        )
+    sizes = " or ".join(f"{name} below about {float(f'{n:.2g}'):,.0f}" for name, n in short.items())
     return (
-        f"{cause} does not resolve {' or '.join(short)} particles, so the mass, V_max and concentration of such halos "
-        f"come out low. {remedy}, or keep to larger halos."
-        if short
-        else None
+        f"A softening of {softening:.3g} Mpc/h does not resolve {sizes} particles, so the mass, V_max and "
+        'concentration of such halos come out low. Use the preset "nbody" or less softening, or keep to larger halos.'
     )
