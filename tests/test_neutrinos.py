@@ -241,7 +241,7 @@ def test_files_are_of_cold_particles_and_runs_from_them_keep_the_neutrinos(tmp_p
 def test_a_field_that_was_written_without_them_is_of_all_the_matter(kind, tmp_path):
     sections = {"box": {"size": 300}, "output": {"power": True, "linear": True, "field_format": kind}}
     for name in ("linear", "off"):
-        assert command("run", config_in(tmp_path / name, HEAVY, {"neutrinos": name}, **sections)) == 0
+        assert command("run", config_in(tmp_path / name, [sum(HEAVY)], {"neutrinos": name}, **sections)) == 0
     initial = {"power": None, "linear": "off/output/linear" + ".grafic" * (kind == "grafic")}
     assert command("run", write_config(tmp_path, initial=initial, cosmology={"neutrinos": "linear"}, **sections)) == 0
     np.testing.assert_allclose(*(np.loadtxt(f / "output/power-z0.txt") for f in (tmp_path, tmp_path / "linear")), 1e-3)

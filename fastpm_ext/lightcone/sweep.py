@@ -148,7 +148,7 @@ class Sweep:
         far, near = min(step.start, self._far + margin), max(step.end, self._near - margin - 1e-6)
         slices = self._geometry.volume(max(near, 0), far) * self._density / slice_size(self._count, self._comm.size)
         slices = math.ceil(min(slices, (far - near) / THINNEST_SLICE)) if self._products.halos else 1
-        pauses = self._store.slice_ends(self._edges)
+        pauses = self._store.slice_ends(self._edges) if self._products.nside else self._edges[:0]
         pauses = pauses[(pauses > max(near, self._near)) & (pauses < far)]
         inner = np.union1d(np.linspace(max(near, 0), far, slices + 1)[1:-1], pauses)
         return [far, *inner[::-1].tolist(), near]
@@ -156,6 +156,7 @@ class Sweep:
     def _rings(self, near: float, far: float) -> list[float]:
         """Decreasing cosines of the angle from the axis, which cut a slice into parts that halos can take at once."""
         cone = self._geometry.widened(self._request.margin, far)
+        far = max(far, near + 2 * self._request.margin * bool(self._spheres))  # with what waits behind a thin one
         crossings = cone.volume(max(near, 0), far) * self._density * self._products.halos
         rings = max(math.ceil(crossings / ring_size(self._count, self._comm.size)), 1)
         return [math.inf, *np.linspace(1, 1 - 2 * cone.sky_fraction, rings + 1)[1:-1].tolist(), -math.inf]
