@@ -1,10 +1,13 @@
+import pickle
 import sys
+from functools import lru_cache
 
 import pytest
 from helpers import ROOT
 from hypothesis import settings
 
 from fastpm_ext import read_snapshot
+from fastpm_ext.cli import boltzmann
 
 sys.path.append(str(ROOT / "benchmarks"))
 
@@ -12,6 +15,11 @@ from reference import Reference
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """Every rank would compile the kernels that no earlier test has."""
+    items.sort(key=lambda item: item.path.stem in ("test_mpi", "test_restart") or "ranks" in item.name)
 
 
 @pytest.fixture(scope="session")
@@ -56,3 +64,13 @@ class _Reference(Reference):
 @pytest.fixture(scope="session")
 def reference():
     return _Reference()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_run_of_class_for_each_cosmology():
+    """Many configs share theirs, and CLASS takes seconds."""
+    compute = boltzmann._unshared_cosmology
+    remembered = lru_cache(8)(lambda parameters: compute(**pickle.loads(parameters)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(boltzmann, "_unshared_cosmology", lambda **parameters: remembered(pickle.dumps(parameters)))
+        yield

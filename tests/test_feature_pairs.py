@@ -114,7 +114,7 @@ def cone_of(features):
 def config_of(features, folder):
     """With the files that it names."""
     initial = {"redshift": 1 / A_START - 1} | ({"seeds": [SEED - 1, SEED]} if "suite" in features else {"seed": SEED})
-    output = {"redshifts": [0], "format": "hdf5", "halos": "halos" in features, "checkpoint_minutes": 0} | GROUPS
+    output = {"redshifts": [0], "format": "hdf5", "halos": "halos" in features} | GROUPS
     sections = {"box": {"size": SIZE, "particles": SIDE, "precision": "float64"}, "initial": initial, "output": output}
     sections["time"] = {"steps": None if features & {"preset", "plan"} else 6}
     if "plan" in features:
@@ -144,8 +144,9 @@ def config_of(features, folder):
     PLAN.save(folder / "plan.json", comm=MPI.COMM_SELF)
     (folder / "table.csv").write_text("Omega_m\n0.3\n0.3175\n")
     np.savetxt(folder / "w.txt", np.transpose(W), header="a w")
-    solver = Solver(ParticleMesh([SIDE] * 3, SIZE, MPI.COMM_SELF, dtype="f8"), **universe_of(features))
-    solver.lpt(solver.linear(solver.whitenoise(9), power), None, A_START, spectral=True).save(folder / "start.hdf5")
+    if "file" in features:
+        solver = Solver(ParticleMesh([SIDE] * 3, SIZE, MPI.COMM_SELF, dtype="f8"), **universe_of(features))
+        solver.lpt(solver.linear(solver.whitenoise(9), power), None, A_START, spectral=True).save(folder / "start.hdf5")
     return config
 
 
