@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import h5py
 import numpy as np
@@ -194,7 +195,12 @@ def test_saving_galaxies_spares_halos_and_adds_to_galaxies(state, cone, tmp_path
         galaxies.save(tmp_path / "halos", columns, dataset="HOD")
         with pytest.raises(FileExistsError):
             galaxies.save(tmp_path / "halos")
+    others = halos.populate("zheng07", seed=2, **RICH)
+    others.save(tmp_path / "galaxies", ["Position"], dataset="others")
+    with pytest.raises(ValueError, match="Choose another dataset"):
+        others.save(tmp_path / "galaxies", ["Position"])
     assert bigfiles.read_header(tmp_path / "halos")["seed"] == 3
+    shutil.rmtree(tmp_path / "galaxies/others")
     for path, dataset, header in (("galaxies", "./", "Header"), ("halos", "HOD", "HOD")):
         back = BigFileCatalog(str(tmp_path / path), dataset=dataset, header=header)
         assert (back["Velocity"].shape, back["gal_type"].size, back.attrs["seed"]) == (
@@ -208,6 +214,7 @@ def test_saving_galaxies_spares_halos_and_adds_to_galaxies(state, cone, tmp_path
             assert np.array_equal(file["RA"], catalog["RA"].compute())
 
 
+@pytest.mark.filterwarnings("ignore:The fitted density misplaces")
 @given(st.integers(0, 2**31), st.sampled_from([0.05, 0.5, 3.0]))
 def test_few_and_clustered_galaxies_have_the_mean_density_of_their_randoms(seed, z_max):
     rng, footprint = np.random.default_rng(seed), Footprint(Geometry.checked(0, z_max, [0] * 3, None, 5, 1), LCDM)
@@ -225,6 +232,22 @@ def test_the_density_follows_halos_that_grow_rare_along_a_deep_cone():
     drawn = np.interp(np.linspace(0, 1, 10**6), (within := (truth * r**2 * np.gradient(r)).cumsum()) / within[-1], r)
     ratio = (footprint.looked_up(footprint.densities(drawn, MPI.COMM_SELF), r) / truth)[(z > 0.1) & (z < 2.5)]
     assert np.ptp(ratio) / ratio.mean() < 0.03
+
+
+def test_a_density_that_cannot_be_fitted_is_doubted():
+    footprint = Footprint(Geometry.checked(0, 0.3, [0] * 3, None, 5, 1), LCDM)
+    with pytest.warns(UserWarning, match="misplaces"):
+        footprint.densities(np.r_[np.linspace(100, 110, 5000), np.linspace(500, 510, 5000)], MPI.COMM_SELF)
+
+
+def test_assembly_bias_is_checked_and_a_model_of_light_halos_is_taken(state):
+    from halotools.empirical_models import PrebuiltHodModelFactory
+
+    halos = find_halos(state)
+    with pytest.raises(ValueError, match="galaxies on average"):
+        halos.populate("hearin15", alphasat=9)
+    falling = {"logMmin": 13.5, "sigma_logM": -0.2, "logM0": 17.0}
+    assert halos.populate(PrebuiltHodModelFactory("zheng07", redshift=1.0), seed=1, **falling).csize > 10
 
 
 HALOS = {"halos": True, "linking_length": 0.45, "min_particles": 5, "masses": ["30m"], "multipoles": [0, 2]}

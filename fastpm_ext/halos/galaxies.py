@@ -10,7 +10,6 @@ import numpy as np
 from nbodykit.source.catalog.halos import PopulatedHaloCatalog
 
 from ..io import bigfiles
-from ..io.gadget_hdf5 import names_hdf5
 from ..parallel.mpi import Comm, offset_and_total, on_root, together
 from ..parallel.sorting import arranged
 from ..support.checks import whole
@@ -134,22 +133,24 @@ class Galaxies(SavedWithCare, PopulatedHaloCatalog):
         overwrite: bool = False,
     ) -> Any:
         """As that of halos, but earlier galaxies in a bigfile take these columns over theirs. Collective."""
-        header = "Header" if header == "" and not names_hdf5(output) else header
-        homes = [home for home in (dataset, header) if home]
-        if overwrite or not (home := on_root(self.comm, lambda: _record_of_galaxies(Path(output), homes))):
-            return super().save(output, columns, dataset, datasets, header, compute, overwrite=overwrite)
-        if home == dataset:  # the header may be another catalog's
-            return super().save(output, columns, dataset, datasets, home, compute, overwrite=True)
-        return PopulatedHaloCatalog.save(self, os.fspath(output), columns, dataset, datasets, header, compute)
+        home = on_root(
+            self.comm, lambda: self._earlier_record(Path(output), dataset, "Header" if header == "" else header)
+        )
+        if home and datasets is None and not overwrite:
+            asked = self.columns if columns is None else [columns] if isinstance(columns, str) else columns
+            columns = [name for name in asked if not self[name].is_default]
+            datasets, header, overwrite = [f"{dataset or '.'}/{name}" for name in columns], home, True
+        return super().save(output, columns, dataset, datasets, header, compute, overwrite=overwrite)
+
+    def _earlier_record(self, path: Path, dataset: str | None, header: str | None) -> str | None:
+        """Where it is, if that dataset holds galaxies and nothing else."""
+        there = {file.parent.name for file in (path / (dataset or ".")).glob("*/header")} - {header}
+        home = next((home for home in (dataset, header) if home and (path / home / "attr-v2").is_file()), None)
+        is_ours = home and there and there <= set(self.columns) and "gal_types" in bigfiles.read_attributes(path, home)
+        return home if is_ours else None
 
     @classmethod
     def _observed(cls, columns: Columns, population: Population) -> Columns:
         z = population.attributes["Redshift"]
         per_speed = float((1 + z) / (100 * population.hosts.cosmology_at(z).efunc(z)))
         return columns | {"VelocityOffset": columns["Velocity"] * per_speed}
-
-
-def _record_of_galaxies(path: Path, homes: list[str]) -> str | None:
-    """The first of these blocks that has a record, if that is of galaxies."""
-    home = next((home for home in homes if (path / home / "attr-v2").is_file()), None)
-    return home if home and "gal_types" in bigfiles.read_attributes(path, home) else None

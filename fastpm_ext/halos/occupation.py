@@ -73,9 +73,13 @@ class Occupation:
                 raise ValueError(f"{unknown_name('parameter of the model', name, known)}{hint}")
             finite(name, value)
         changed = replace(self, parameters={**self.parameters, **parameters})
-        means = changed.means(_TRIAL_MASSES)
-        for mass, mean in () if means is None else zip(_TRIAL_MASSES, means, strict=True):
-            least, most = (_FEWEST_IN_HEAVIEST, np.inf) if mass == _TRIAL_MASSES[-1] else (-1e-6, MOST_SATELLITES)
+        if (means := changed.means(_TRIAL_MASSES)) is None:
+            return changed
+        for mass, mean in zip(_TRIAL_MASSES, means, strict=True):
+            # A model of the user's own may fill only lighter halos.
+            is_heaviest = mass == _TRIAL_MASSES[-1]
+            must_hold = is_heaviest and not (self.has_own_redshift and np.max(means) > _FEWEST_IN_HEAVIEST)
+            least, most = _FEWEST_IN_HEAVIEST if must_hold else -1e-6, np.inf if is_heaviest else MOST_SATELLITES
             if not least <= mean <= most:
                 raise ValueError(
                     f"With these parameters, a halo of {mass:.2g} M☉/h has {mean:.3g} galaxies on average. Check them, "
@@ -101,11 +105,10 @@ class Occupation:
         model.param_dict.update(self.parameters)
         try:
             for kind in model.gal_types:
-                name = f"mean_occupation_{kind}"  # one with assembly bias has a baseline without it
-                with np.errstate(all="ignore"):
-                    parts.append(
-                        (getattr(model, f"baseline_{name}", None) or getattr(model, name))(prim_haloprop=masses)
-                    )
+                for percentile in (0.25, 0.75):  # of what assembly bias follows
+                    halos = {"prim_haloprop": masses, "sec_haloprop_percentile": np.full(len(masses), percentile)}
+                    with np.errstate(all="ignore"):
+                        parts.append(getattr(model, f"mean_occupation_{kind}")(**halos) / 2)
         except OverflowError:
             return np.full(len(masses), np.nan)
         except (HalotoolsError, KeyError, AttributeError):

@@ -1,6 +1,7 @@
 """A survey's volume: the places and redshifts in it, its number density, and random points."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from .geometry import HUBBLE_DISTANCE, Geometry, time_of_distance
 
 _LIGHT_SPEED = 100 * HUBBLE_DISTANCE  # km/s
 _BINS, _GALAXIES_A_DEGREE, _DEPTH_A_DEGREE = 1024, 100, 700.0  # the last in Mpc/h
-_MOST_MISMATCH = 0.02
+_MOST_MISMATCH, _MOST_MISPLACED = 0.04, 0.15
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _BLOCK = 1 << 16  # random points
 
@@ -47,13 +48,22 @@ class Footprint:
         """
         counts = comm.allreduce(np.histogram(distances.clip(*self._edges[[0, -1]]), self._edges)[0])
         total, volumes = counts.sum(), self._volumes
-        most = min(2 + int(np.ptp(self._edges) / _DEPTH_A_DEGREE), total // _GALAXIES_A_DEGREE)
-        for degree in range(most, 0, -1):
-            fitted = total * _likeliest_shares(counts / total, volumes / volumes.sum(), degree) / volumes
+        usual = min(2 + int(np.ptp(self._edges) / _DEPTH_A_DEGREE), total // _GALAXIES_A_DEGREE)
+        shares, found = volumes / volumes.sum(), counts / max(total, 1)
+        for degree in (usual, usual + 1, usual + 2, *range(usual - 1, 0, -1)) if usual else ():
+            fitted = _likeliest_shares(found, shares, degree)
             # nbodykit refuses galaxies and randoms whose mean densities differ, as a few rich clusters can make them.
-            if abs(fitted @ counts / (fitted**2 @ volumes) - 1) < _MOST_MISMATCH:
-                return fitted
-        return np.full(_BINS, total / volumes.sum())
+            over_mean = fitted / volumes / (fitted @ (fitted / volumes))
+            if abs(found @ over_mean - 1) + over_mean.max() / total < _MOST_MISMATCH:  # with one random's worth
+                shares = fitted
+                break
+        if usual and (misplaced := np.abs((shares - found).cumsum()).max()) > _MOST_MISPLACED:
+            warnings.warn(
+                f"The fitted density misplaces {misplaced:.0%} of the galaxies in redshift, so NZ and randoms give "
+                "false power on large scales. Make cuts in redshift afterwards, or take a larger cone.",
+                stacklevel=3,
+            )
+        return shares * total / volumes
 
     def looked_up(self, densities: np.ndarray, distances: np.ndarray) -> np.ndarray:
         return densities[np.searchsorted(self._edges[1:-1], distances)]
