@@ -17,11 +17,6 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
-def pytest_collection_modifyitems(items):
-    """Every rank would compile the kernels that no earlier test has."""
-    items.sort(key=lambda item: item.path.stem in ("test_mpi", "test_restart") or "ranks" in item.name)
-
-
 @pytest.fixture(scope="session")
 def planck():
     from nbodykit.cosmology import Planck15
