@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,12 @@ class Products:
         def write_mesh(path: Path, field: Field, kind: str) -> None:
             self._write_field(path, field, kind, state.header, state.a["S"])
 
+        def write_velocity(kind: str, path: Path) -> None:
+            write_mesh(path, velocities().pop(kind), "velocity")
+
+        def write_mass_function(sphere: str, path: Path) -> None:
+            self._write_mass_function(path, state, halos(), sphere)
+
         writers: dict[str, Callable[[Path], None]] = {
             "snapshot": state.save,
             "density": lambda path: write_mesh(path, modes(), "density"),
@@ -65,7 +71,9 @@ class Products:
             "total-power": lambda path: self._write_total_power(path, state, modes()),
             "multipoles": lambda path: self._write_multipoles(path, state, state, side),
             "halos": lambda path: write_catalog(path, *halos()[:2], False, state.comm),
-            "mass-function": lambda path: self._write_mass_function(path, state, halos()),
+            "mass-function": partial(write_mass_function, ""),
+            **{f"mass-function-{name}": partial(write_mass_function, name) for name in config.masses},
+            **{kind: partial(write_velocity, kind) for kind in VELOCITIES},
             "halo-multipoles": lambda path: self._write_multipoles(path, state, _tracers(halos(), state), side),
             "halo-density": lambda path: write_mesh(path, _modes_of(_tracers(halos(), state), side), "density"),
             "galaxies": lambda path: write_catalog(path, *galaxies()[:2], False, state.comm),
@@ -73,12 +81,7 @@ class Products:
         }
         for kind, path in self._missing(self._files.at[a]):
             self._solver.release()  # outputs take the force mesh's place in memory
-            if kind in VELOCITIES:
-                write_mesh(path, velocities().pop(kind), "velocity")
-            elif kind.startswith("mass-function-"):
-                self._write_mass_function(path, state, halos(), kind.rpartition("-")[2])
-            else:
-                writers[kind](path)
+            writers[kind](path)
             if kind == ("total-power" if self._solver.neutrinos else "power"):
                 modes.cache_clear()
             yield path
@@ -122,7 +125,7 @@ class Products:
         total = with_neutrinos(cold, self._solver.neutrinos, state.time("S"))
         _write_table(path, state, {}, power_spectrum(total)._asdict())
 
-    def _write_mass_function(self, path: Path, state: StateVector, halos: HaloTable, sphere: str = "") -> None:
+    def _write_mass_function(self, path: Path, state: StateVector, halos: HaloTable, sphere: str) -> None:
         masses = halos.columns[f"M{sphere}"][halos.columns[f"Distinct{sphere}"]] if sphere else halos.columns["Mass"]
         columns = mass_function(masses, self._output.mass_bins, state.BoxSize.prod(), state.comm)
         lightest = halos.attributes["ParticleMass"] * self._output.min_particles

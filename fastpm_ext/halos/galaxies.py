@@ -62,7 +62,7 @@ class Population:
                 and abs(occupation.model.redshift - z) > _OTHER_TIME
             ):
                 raise ValueError(f"The model is of z = {occupation.model.redshift:g}. Build it with redshift={z:.4g}.")
-            model = occupation.at(hosts.cosmology_at(z), z)
+            model: Any = None if hosts.blocks else occupation.at(hosts.cosmology_at(z), z)
             for block in hosts.blocks:
                 model, z = occupation.at(hosts.cosmology_at(block.z), block.z), block.z
                 table = hosts.table(block, occupation.definitions, self.shift)
@@ -137,8 +137,7 @@ class Galaxies(SavedWithCare, PopulatedHaloCatalog):
             self.comm, lambda: self._earlier_record(Path(output), dataset, "Header" if header == "" else header)
         )
         if home and datasets is None and not overwrite:
-            asked = self.columns if columns is None else [columns] if isinstance(columns, str) else columns
-            columns = [name for name in asked if not self[name].is_default]
+            columns = self._names_to_save(columns, with_defaults=False)
             datasets, header, overwrite = [f"{dataset or '.'}/{name}" for name in columns], home, True
         return super().save(output, columns, dataset, datasets, header, compute, overwrite=overwrite)
 

@@ -39,9 +39,7 @@ class SavedWithCare(ArrayCatalog):
         `overwrite`.
         """
         with together(self.comm):
-            names = list(self.columns if columns is None else [columns] if isinstance(columns, str) else columns)
-            if columns is None or datasets is not None:
-                names = [name for name in names if not self[name].is_default]
+            names = self._names_to_save(columns, with_defaults=columns is not None and datasets is None)
             places = [f"{dataset}/{name}" if dataset else name for name in names] if datasets is None else datasets
             if datasets is not None and not len(set(places)) == len(places) == len(names):
                 raise ValueError(f"datasets must give each of the columns {names} a name of its own.")
@@ -55,6 +53,10 @@ class SavedWithCare(ArrayCatalog):
             homes = [] if header is None else [header, *([dataset] if dataset else [])]
             add_catalog(output, arrays, attributes, homes, overwrite, self.comm)
         return None if compute else delayed(None)
+
+    def _names_to_save(self, columns: Sequence[str] | None, with_defaults: bool) -> list[str]:
+        names = self.columns if columns is None else [columns] if isinstance(columns, str) else columns
+        return [name for name in names if with_defaults or not self[name].is_default]
 
 
 def _encoded(attrs: Mapping[str, Any]) -> dict[str, Any]:
