@@ -53,7 +53,7 @@ _HOMES = {
     "steppers": "CanonicalDKD PiIntegrator Step Stepper get_stepper register_stepper stepper_names",
     "time.neutrinos": "LinearNeutrinos",
 }
-_MODULES = ("analysis", "background", "core", "force", "nbkit", "steppers")
+_MODULES = ("adjoint", "analysis", "background", "core", "force", "nbkit", "steppers")
 
 __all__ = [
     "Background",

@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 import pytest
 from configs import command, write_config
+from gradients import check_gradient, loss_and_derivatives, whole
 from helpers import LCDM, first_state, launch, power
 from interruptions import after_step, sigterm
 from mpi4py import MPI
@@ -43,12 +44,18 @@ spheres   = = = = = = = = = = = = = = = spheres
 galaxies  = = = = = = = = = = = = = = = = galaxies
 narrow    = = = = = = = = = = = = = = = = = narrow
 fields    = = = = = = = = = = = = = = = = = = fields
-ranks     = = = = = = = = = = = = = = = = = = =
+gradients p = p p m l o = c = = = = = = = = c = gradients
+ranks     = = = = = = = = = = = = = = = = = = = =
 """
 REFUSALS = {
     "s": "initial.seeds has no effect with initial.file",
     "f": "initial.f_NL has no effect with initial.file",
     "r": "initial.file has one cosmology",
+    "p": "The pair force has no adjoint",
+    "m": "vjp takes no monitor",
+    "l": "begins with a linear field, not with particles",
+    "o": "vjp takes no outputs",
+    "c": "vjp takes no lightcone",
 }
 FIRST, *ROWS = (line.split() for line in TABLE.strip().splitlines())
 HEADING = [*FIRST, *(row.pop() for row in ROWS[:-1])]
@@ -196,9 +203,17 @@ def script(features, home, folder, comm):
     if "cone" in features:
         cone = Lightcone(**cone_of(features), **GROUPS, masses=masses, folder=folder / "lightcone")
     outputs = [1 / (1 + Z_BETWEEN)] * ("between" in features) + [1.0]
-    for part in (stages[:-1], stages[-2:]) if "resume" in features else [stages]:
+    watcher = monitor if "monitor" in features else None
+    parts = [stages[:-1], stages[-2:]] if "resume" in features else [stages]
+    if "gradients" in features:
+        watchers = {"monitor": watcher, "outputs": outputs[:-1] or None, "lightcone": cone}
+        state, pull = solver.vjp(state if "file" in features else linear, parts[0], spectral=True, **watchers)
+        by = loss_and_derivatives(state)[1]
+        write(solver.nbody(state, parts[1]) if "resume" in features else state)
+        check_gradient(whole(pull(**by)), solver, whole(linear.c2r()), parts[0], spectral=True)
+        return
+    for part in parts:
         within = [a for a in outputs if part[0] < a <= part[-1]]
-        watcher = monitor if "monitor" in features else None
         state = solver.nbody(state.copy(), part, watcher, outputs=within, on_output=write, lightcone=cone)
     if cone and "halos" in features:
         write_galaxies(cone.halos, "lightcone-galaxies")
@@ -209,11 +224,15 @@ def folder_of(features, home):
 
 
 def run_together(features, home):
-    """Collective. Monitors are for scripts, where a split run stands for resuming, and a loop for a suite."""
+    """Collective. Monitors and gradients are for scripts, where a split run is resuming, and a loop a suite."""
     world, features = MPI.COMM_WORLD, completed(features)
     config = world.bcast(config_of(features, home) if world.rank == 0 else None)
-    if "monitor" in features:
-        script(features, home, folder_of(features, home), world)
+    if features & {"monitor", "gradients"}:
+        try:
+            script(features, home, folder_of(features, home), world)
+        except (TypeError, ValueError) as error:
+            print(error, file=sys.stderr)
+            return 1
         return 0
     if "resume" in features:
         with after_step(3, sigterm):

@@ -11,9 +11,9 @@ from fastpm_ext import Lightcone, Solver
     ("ranks", "parts"),
     [
         (1, "layouts pipeline"),
-        (2, "layouts slabs routes pairs sharing halos steppers starts statistics pipeline failures"),
+        (2, "layouts slabs routes pairs sharing halos steppers starts statistics pipeline gradients failures"),
         (3, "layouts slabs routes pairs sharing monitors halos lightcones surveys failures"),
-        (4, "layouts slabs routes pairs sharing halos lightcones neutrinos"),
+        (4, "layouts slabs routes pairs sharing halos lightcones neutrinos gradients"),
         (8, "layouts slabs pairs halos"),
     ],
 )

@@ -18,7 +18,10 @@ from typing import Any, NamedTuple
 PAGE = Path(__file__).resolve().parent.parent / "docs/reference.md"
 PACKAGE = "fastpm_ext"
 # A name that several of these export is described under the first.
-MODULES = ("", ".analysis", ".steppers", ".core", ".background", ".nbkit", ".force.lpt", ".force.kernels", ".main")
+MODULES = (
+    *("", ".analysis", ".steppers", ".adjoint", ".jax"),
+    *(".core", ".background", ".nbkit", ".force.lpt", ".force.kernels", ".main"),
+)
 # Members that only the package itself calls, under the public class that has them.
 INTERNAL = {
     "ForceOptions": "needs_lattice shifts with_window",

@@ -69,24 +69,27 @@ def checked_poles(poles: Sequence[int]) -> list[int]:
     return orders
 
 
-def unit_vector(name: str, vector: ArrayLike) -> np.ndarray:
-    """The direction of three numbers, or an error."""
+def unit_vector(name: str, vector: ArrayLike, ndim: int = 3) -> np.ndarray:
+    """The direction of a number for each axis, or an error."""
     array = as_finite_floats(name, vector).astype(float)
-    if array.shape != (3,) or not array.any():
-        raise ValueError(f"{name} must be three numbers that are not all 0, such as (0, 0, 1), not {vector!r}.")
+    if array.shape != (ndim,) or not array.any():
+        wanted = f"{'three' if ndim == 3 else 'two'} numbers that are not all 0, such as {(0, 0, 1)[-ndim:]}"
+        raise ValueError(f"{name} must be {wanted}, not {vector!r}.")
     return array / np.linalg.norm(array)
+
+
+def background_for_redshifts(state: State) -> Background:
+    if "Omega_m" not in state.header.get("cosmology", {}):
+        raise ValueError("Redshift space needs a cosmology, which this state lacks. Pass it to Solver.adopt first.")
+    return Background.from_parameters(state.header["cosmology"])
 
 
 def _in_redshift_space(source: Any) -> Tracers:
     tracers = as_tracers(source, offsets=True)
     if tracers is source or is_catalog(source):
         return tracers
-    if not isinstance(source, State):  # fastpm's, which it evolves with Om0 alone
-        background = Background(source.cosmology.Om0)
-    elif "Omega_m" in source.header.get("cosmology", {}):
-        background = Background.from_parameters(source.header["cosmology"])
-    else:
-        raise ValueError("Redshift space needs a cosmology, which this state lacks. Pass it to Solver.adopt first.")
+    # fastpm evolves its own states with Om0 alone.
+    background = background_for_redshifts(source) if isinstance(source, State) else Background(source.cosmology.Om0)
     a = source.time("P") if isinstance(source, State) else positive("state.a['P']", source.a["P"])
     tracers.scale = float(1 / (a**2 * background.H(a)))
     return tracers

@@ -17,7 +17,7 @@ from .briefing import warn_of_doubts
 from .consistency import check_config
 from .description import Run, describe
 from .design import Design
-from .failures import MISTAKES, one_line
+from .failures import MISTAKES, one_line, show_every_doubt
 from .folder import Mode
 from .inputs import Inputs, read_inputs, with_tables
 from .keys import Config
@@ -122,7 +122,7 @@ def _on_each(rows: list[Row], work: Callable[[Row], Finding], comm: Comm, title:
     with together(comm), Progress(title or "", len(mine), bool(title) and comm.rank == 0) as progress:
         for row in mine:
             with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", UserWarning)
+                show_every_doubt()
                 try:
                     found[row.number] = work(row)
                 except MISTAKES as error:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ..parallel.launchers import unconnected_tasks
 from ..parallel.mpi import Comm, abort_on_uncaught_errors
-from .failures import MISTAKES, one_line, require_all_failed
+from .failures import MISTAKES, one_line, require_all_failed, show_every_doubt
 
 
 def dispatch(arguments: Namespace) -> int:
@@ -29,7 +29,7 @@ def dispatch(arguments: Namespace) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         if not sys.warnoptions:  # they are the command's output, whatever the script that calls it has filtered
-            warnings.simplefilter("always", UserWarning)
+            show_every_doubt()
         try:
             if "alone" in arguments and not (arguments.alone or getattr(arguments, "dry_run", False)):
                 _require_connected_tasks()

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 
 from mpi4py import MPI
 
@@ -13,6 +14,12 @@ _WAIT_FOR_OTHERS_SECONDS = 3.0
 
 def one_line(error: Exception) -> str:
     return " ".join(str(error).split()) or "Out of memory."
+
+
+def show_every_doubt() -> None:
+    warnings.simplefilter("always", UserWarning)
+    # Wherever JAX is installed, nbodykit's σ8 draws this advice from mcfit.
+    warnings.filterwarnings("ignore", "use backend='jax' if desired")
 
 
 def require_all_failed(comm: Comm, message: str, status: int) -> None:

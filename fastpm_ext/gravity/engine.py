@@ -23,8 +23,8 @@ class Delivery:
     moves: np.ndarray
 
     @classmethod
-    def into(cls, F: np.ndarray) -> "Delivery":
-        return cls(F, False, F[:0], NO_MOVES)
+    def into(cls, F: np.ndarray, add: bool = False) -> "Delivery":
+        return cls(F, add, F[:0], NO_MOVES)
 
     def flat(self) -> tuple:
         """As the kernels take it."""
@@ -55,6 +55,12 @@ class Engine(ABC):
 
     @abstractmethod
     def counts_at_particles(self, Q: np.ndarray, S: np.ndarray) -> np.ndarray: ...
+
+    def force_at(self, Q: np.ndarray, S: np.ndarray) -> np.ndarray:
+        """That potential's gradient, at any particles."""
+        force = np.empty_like(S)
+        self.read(Q, S, Delivery.into(force), just_painted=False)
+        return force
 
     def idle_memory(self) -> np.ndarray | None:
         """A buffer that others may use until the next call."""

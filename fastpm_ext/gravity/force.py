@@ -33,6 +33,9 @@ class Gravity:
     Fields always come on `pm`.
     """
 
+    _tuned: type[TunedEngine] = TunedEngine
+    _plain: type[PlainEngine] = PlainEngine
+
     def __init__(
         self,
         pm: ParticleMesh,
@@ -61,8 +64,8 @@ class Gravity:
         shape = np.array(pm.partition.local_i_shape)
         whole_rows = pm.comm.allreduce(bool(shape[-1] == pm.Nmesh[-1] or not shape.all()), MPI.LAND)
         if options.tuned and self.support and pm.ndim == 3 and whole_rows:
-            return TunedEngine(self.green, self.support, options.gradient)
-        return PlainEngine(self.green, FindResampler(options.window or pm.resampler), options.gradient)
+            return self._tuned(self.green, self.support, options.gradient)
+        return self._plain(self.green, FindResampler(options.window or pm.resampler), options.gradient)
 
     @property
     def splits(self) -> list[Split]:
@@ -111,6 +114,10 @@ class Gravity:
     def _pair_strength(self, state: Particles, Omega_m: float) -> float:
         return float(1.5 * Omega_m * self.pm.BoxSize.prod() / state.csize / SPHERE[self.pm.ndim])
 
+    def _mesh_strength(self, state: Particles, Omega_m: float) -> float:
+        painted = state.csize * self.options.resample**self.pm.ndim * len(self.options.shifts)
+        return float(1.5 * Omega_m * self.pm.Nmesh.prod() / painted)
+
     def accelerate(
         self,
         state: Particles,
@@ -125,8 +132,7 @@ class Gravity:
         Resampling and dealiasing need the `lattice` that Q forms.
         """
         shifts, resample = self.options.shifts, self.options.resample
-        painted = state.csize * resample**self.pm.ndim * len(shifts)
-        strength = float(1.5 * Omega_m * self.pm.Nmesh.prod() / painted)
+        strength = self._mesh_strength(state, Omega_m)
         adds = bool(self.split) and with_pairs
         if adds and F is None:
             F = self.pair_force(state, Omega_m)
@@ -140,7 +146,7 @@ class Gravity:
             delivery = Delivery(F, adds or shift != 0, state.P, moves if shift == shifts[-1] else NO_MOVES)
             engine.solve(sheet.refined(resample) if sheet else [(state.Q, state.S)], shift, strength, boost)
             if sheet and self.options.dealias:
-                delivery.take(sheet.dealiased(self._force_at), state.S, threads)
+                delivery.take(sheet.dealiased(engine.force_at), state.S, threads)
             else:
                 engine.read(state.Q, state.S, delivery, just_painted=sheet is None)
 
@@ -151,11 +157,6 @@ class Gravity:
         if state.a["S"] is None:
             raise ValueError("With neutrinos the force depends on the time. Set state.a['S'], or use Solver.lpt.")
         return partial(self._neutrinos.G, a=float(state.a["S"]))
-
-    def _force_at(self, Q: np.ndarray, S: np.ndarray) -> np.ndarray:
-        force = np.empty_like(S)
-        self.engine.read(Q, S, Delivery.into(force), just_painted=False)
-        return force
 
     def density(self, state: Particles, shift: float = 0.0) -> RealField:
         """1 + δ on the mesh, with the particles moved by `shift` cells along every axis."""

@@ -18,7 +18,7 @@ BLOCK = 256
 # Room for the widest window, the shift of interlacing, and a stencil that reaches two cells.
 GHOSTS_BELOW, GHOSTS_ABOVE = 3, 5
 _FARTHEST_CELL = 1e9
-_AHEAD = 12  # particles between a prefetch and its use
+AHEAD = 12  # particles between a prefetch and its use
 
 
 class Frame(NamedTuple):
@@ -42,7 +42,7 @@ def make_frame(Nmesh: np.ndarray, BoxSize: np.ndarray) -> Frame:
 
 
 @inlined
-def _positions(Q: np.ndarray, S: np.ndarray, low: int, high: int, scratch: np.ndarray) -> np.ndarray:
+def block_positions(Q: np.ndarray, S: np.ndarray, low: int, high: int, scratch: np.ndarray) -> np.ndarray:
     q, s, x = Q[3 * low : 3 * high], S[3 * low : 3 * high], scratch[: 3 * (high - low)]
     if len(S):
         for i in range(len(x)):
@@ -54,7 +54,7 @@ def _positions(Q: np.ndarray, S: np.ndarray, low: int, high: int, scratch: np.nd
 
 
 @inlined
-def _locate(x: np.ndarray, frame: Frame, shift: float, cell: np.ndarray, fraction: np.ndarray) -> int:
+def locate(x: np.ndarray, frame: Frame, shift: float, cell: np.ndarray, fraction: np.ndarray) -> int:
     """Fill in each coordinate's cell, and count those that are not finite; they go to cell 0.
 
     The wrap comes before the shift, so that a particle stays with the rank that owns its unshifted cell.
@@ -75,7 +75,7 @@ def _locate(x: np.ndarray, frame: Frame, shift: float, cell: np.ndarray, fractio
 
 
 @inlined
-def _weights(support: int, t: Any, real: Any) -> tuple:
+def window_weights(support: int, t: Any, real: Any) -> tuple:
     s, zero, half = real(1) - t, real(0), real(0.5)
     if support == 2:
         return s, t, zero, zero
@@ -91,9 +91,7 @@ def _weights(support: int, t: Any, real: Any) -> tuple:
 
 
 @inlined
-def _deliver(
-    A: np.ndarray, low: int, F: np.ndarray, add: bool, S: np.ndarray, P: np.ndarray, moves: np.ndarray
-) -> None:
+def deliver(A: np.ndarray, low: int, F: np.ndarray, add: bool, S: np.ndarray, P: np.ndarray, moves: np.ndarray) -> None:
     """Hand a block's forces over: add them to F or store them there, if F is given, then kick and drift."""
     block = slice(3 * low, 3 * low + len(A))
     stored = F[block]
@@ -106,17 +104,17 @@ def _deliver(
 
 
 @inlined
-def _find_corners(cell: np.ndarray, count: int, layout: tuple, reach_below: int, corners: np.ndarray) -> None:
+def find_corners(cell: np.ndarray, count: int, layout: tuple, reach_below: int, corners: np.ndarray) -> None:
     """The flat index of each window's first cell. The last is repeated, for the prefetch to run into."""
     origin, planes, rows = layout
     origin -= reach_below * (planes + rows + 1)
     for n in range(count):
         corners[n] = origin + cell[3 * n] * planes + cell[3 * n + 1] * rows + cell[3 * n + 2]
-    corners[count : count + _AHEAD] = corners[count - 1]
+    corners[count : count + AHEAD] = corners[count - 1]
 
 
 @inlined
-def _absent_from(block: int, absent: Absent) -> tuple[int, int]:
+def absent_from(block: int, absent: Absent) -> tuple[int, int]:
     return (absent.first_of_block[block], absent.first_of_block[block + 1]) if len(absent.rows) else (0, 0)
 
 
@@ -127,7 +125,7 @@ def survey(
     """Mark, for each block from `start` to `stop`, the threads whose planes it may reach."""
     scratch = np.empty(3 * BLOCK, Q.dtype)
     for block in range(start, stop):
-        x = _positions(Q, S, block * BLOCK, min((block + 1) * BLOCK, len(Q) // 3), scratch)
+        x = block_positions(Q, S, block * BLOCK, min((block + 1) * BLOCK, len(Q) // 3), scratch)
         low = high = x[0]
         for n in range(len(x) // 3):
             low, high = min(low, x[3 * n]), max(high, x[3 * n])
@@ -159,34 +157,35 @@ def window_kernels(support: int) -> WindowKernels:
     @kernel
     def paint(
         mesh: np.ndarray, layout: tuple, Q: np.ndarray, S: np.ndarray, frame: Frame, shift: float,
-        absent: Absent, blocks: np.ndarray, first: int, last: int,
+        absent: Absent, masses: np.ndarray, blocks: np.ndarray, first: int, last: int,
     ) -> int:  # fmt: skip
         """Add the particles of `blocks` to the planes from `first` up to `last`, and to no others.
 
-        Returns the number of coordinates that are not finite.
+        Each counts as the first of its three `masses`, or as 1 if there are none. Returns the number of coordinates
+        that are not finite.
         """
         lost = 0
         _, planes, rows = layout
         real = mesh.dtype.type
         scratch, cell = np.empty(3 * BLOCK, Q.dtype), np.empty(3 * BLOCK, np.int32)
-        fraction, corners = np.empty(3 * BLOCK, mesh.dtype), np.empty(BLOCK + _AHEAD, np.int64)
+        fraction, corners = np.empty(3 * BLOCK, mesh.dtype), np.empty(BLOCK + AHEAD, np.int64)
         for block in blocks:
-            x = _positions(Q, S, block * BLOCK, min((block + 1) * BLOCK, len(Q) // 3), scratch)
-            lost += _locate(x, frame, shift + centring, cell, fraction)
-            _find_corners(cell, len(x) // 3, layout, reach_below, corners)
-            for slot in range(*_absent_from(block, absent)):
+            x = block_positions(Q, S, block * BLOCK, min((block + 1) * BLOCK, len(Q) // 3), scratch)
+            lost += locate(x, frame, shift + centring, cell, fraction)
+            find_corners(cell, len(x) // 3, layout, reach_below, corners)
+            for slot in range(*absent_from(block, absent)):
                 corners[absent.rows[slot] - block * BLOCK] = -support * planes  # below every thread's planes
             for n in range(len(x) // 3):
-                wx = _weights(support, fraction[3 * n], real)
-                wy = _weights(support, fraction[3 * n + 1], real)
-                wz = _weights(support, fraction[3 * n + 2], real)
-                corner = corners[n]
+                wx = window_weights(support, fraction[3 * n], real)
+                wy = window_weights(support, fraction[3 * n + 1], real)
+                wz = window_weights(support, fraction[3 * n + 2], real)
+                corner, mass = corners[n], real(masses[3 * (block * BLOCK + n)] if len(masses) else 1)
                 for i in range(support):
                     at = corner + i * planes
                     if first * planes <= at < last * planes:
                         for j in range(support):
-                            prefetch(mesh, corners[n + _AHEAD] + i * planes + j * rows)
-                            weight = wx[i] * wy[j]
+                            prefetch(mesh, corners[n + AHEAD] + i * planes + j * rows)
+                            weight = mass * wx[i] * wy[j]
                             for k in range(support):
                                 mesh[np.uint64(at + j * rows + k)] += weight * wz[k]
         return lost
@@ -203,20 +202,20 @@ def window_kernels(support: int) -> WindowKernels:
         zero = pack((real(0), real(0), real(0), real(0)))
         far_weight, scale_x, scale_y, scale_z = stencil[0], stencil[1], stencil[2], stencil[3]
         scratch, cell = np.empty(3 * BLOCK, Q.dtype), np.empty(3 * BLOCK, np.int32)
-        fraction, corners = np.empty(3 * BLOCK, mesh.dtype), np.empty(BLOCK + _AHEAD, np.int64)
+        fraction, corners = np.empty(3 * BLOCK, mesh.dtype), np.empty(BLOCK + AHEAD, np.int64)
         for block in blocks:
             low = block * BLOCK
-            A = _positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch)
-            _locate(A, frame, shift + centring, cell, fraction)
-            _find_corners(cell, len(A) // 3, layout, reach_below, corners)
-            for slot in range(*_absent_from(block, absent)):
+            A = block_positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch)
+            locate(A, frame, shift + centring, cell, fraction)
+            find_corners(cell, len(A) // 3, layout, reach_below, corners)
+            for slot in range(*absent_from(block, absent)):
                 corners[absent.rows[slot] - low] = 2 * (planes + rows + 1)  # any cell that is safe to read
             for n in range(len(A) // 3):
-                wx = _weights(support, fraction[3 * n], real)
-                wy = _weights(support, fraction[3 * n + 1], real)
-                wz = pack(_weights(support, fraction[3 * n + 2], real))
+                wx = window_weights(support, fraction[3 * n], real)
+                wy = window_weights(support, fraction[3 * n + 1], real)
+                wz = pack(window_weights(support, fraction[3 * n + 2], real))
                 corner = corners[n]
-                coming = corners[n + _AHEAD]
+                coming = corners[n + AHEAD]
                 for i in range(support):
                     for j in range(-2, support + 2):
                         prefetch(mesh, coming + i * planes + j * rows)
@@ -234,10 +233,10 @@ def window_kernels(support: int) -> WindowKernels:
                 A[3 * n] = scale_x * dot(along_x, wz)
                 A[3 * n + 1] = scale_y * dot(along_y, wz)
                 A[3 * n + 2] = scale_z * dot(along_z, wz)
-            for slot in range(*_absent_from(block, absent)):
+            for slot in range(*absent_from(block, absent)):
                 for axis in range(3):
                     A[3 * (absent.rows[slot] - low) + axis] = absent.results[3 * slot + axis]
-            _deliver(A, low, F, add, S, P, moves)
+            deliver(A, low, F, add, S, P, moves)
 
     @kernel
     def sample(
@@ -248,23 +247,23 @@ def window_kernels(support: int) -> WindowKernels:
         _, planes, rows = layout
         real = mesh.dtype.type
         scratch, cell = np.empty(3 * BLOCK, Q.dtype), np.empty(3 * BLOCK, np.int32)
-        fraction, corners = np.empty(3 * BLOCK, mesh.dtype), np.empty(BLOCK + _AHEAD, np.int64)
+        fraction, corners = np.empty(3 * BLOCK, mesh.dtype), np.empty(BLOCK + AHEAD, np.int64)
         for block in range(start, stop):
             low = block * BLOCK
-            x = _positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch)
-            _locate(x, frame, shift + centring, cell, fraction)
-            _find_corners(cell, len(x) // 3, layout, reach_below, corners)
-            for slot in range(*_absent_from(block, absent)):
+            x = block_positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch)
+            locate(x, frame, shift + centring, cell, fraction)
+            find_corners(cell, len(x) // 3, layout, reach_below, corners)
+            for slot in range(*absent_from(block, absent)):
                 corners[absent.rows[slot] - low] = 0
             for n in range(len(x) // 3):
-                wx = _weights(support, fraction[3 * n], real)
-                wy = _weights(support, fraction[3 * n + 1], real)
+                wx = window_weights(support, fraction[3 * n], real)
+                wy = window_weights(support, fraction[3 * n + 1], real)
                 corner = corners[n]
                 total = pack((real(0), real(0), real(0), real(0)))
                 for i in range(support):
                     for j in range(support):
                         total = add_scaled(total, wx[i] * wy[j], load(mesh, corner + i * planes + j * rows))
-                out[(low + n) * spacing] = dot(total, pack(_weights(support, fraction[3 * n + 2], real)))
+                out[(low + n) * spacing] = dot(total, pack(window_weights(support, fraction[3 * n + 2], real)))
 
     return WindowKernels(paint, accelerate, sample)
 
@@ -304,8 +303,8 @@ def mark_absent(
     x_low, y_low, x_high, y_high = bounds
     scratch, cell, fraction = np.empty(3 * BLOCK, Q.dtype), np.empty(3 * BLOCK, np.int32), np.empty(3 * BLOCK)
     for low in range(start, stop, BLOCK):
-        x, marked = _positions(Q, S, low, min(low + BLOCK, stop), scratch), marks[low:]
-        lost = _locate(x, frame, 0.0, cell, fraction) > 0
+        x, marked = block_positions(Q, S, low, min(low + BLOCK, stop), scratch), marks[low:]
+        lost = locate(x, frame, 0.0, cell, fraction) > 0
         for n in range(len(x) // 3):
             i, j = cell[3 * n], cell[3 * n + 1]
             marked[n] = lost | (i < x_low) | (i >= x_high) | (j < y_low) | (j >= y_high)
@@ -329,8 +328,8 @@ def find_tiles(
     scratch, cell, fraction = np.empty(3 * BLOCK, Q.dtype), np.empty(3 * BLOCK, np.int32), np.empty(3 * BLOCK)
     lost = 0
     for low in range(start, stop, BLOCK):
-        x = _positions(Q, S, low, min(low + BLOCK, stop), scratch)
-        lost += _locate(x, frame, 0.0, cell, fraction)
+        x = block_positions(Q, S, low, min(low + BLOCK, stop), scratch)
+        lost += locate(x, frame, 0.0, cell, fraction)
         noted = tiles[low:]
         for n in range(len(x) // 3):
             tile = numbers[row_of_x[np.uint32(cell[3 * n])], column_of_y[np.uint32(cell[3 * n + 1])]]
@@ -352,7 +351,7 @@ def scatter(
     """Copy positions into their tiles' runs of `out`."""
     scratch = np.empty(3 * BLOCK, Q.dtype)
     for low in range(start, stop, BLOCK):
-        x, noted = _positions(Q, S, low, min(low + BLOCK, stop), scratch), tiles[low:]
+        x, noted = block_positions(Q, S, low, min(low + BLOCK, stop), scratch), tiles[low:]
         for n in range(len(x) // 3):
             slot = 3 * cursors[noted[n]]
             cursors[noted[n]] += 1
@@ -374,4 +373,4 @@ def gather(
             cursors[noted[n]] += 1
             for axis in range(3):
                 A[3 * n + axis] = results[np.uint64(slot + axis)]
-        _deliver(A, low, F, add, S, P, moves)
+        deliver(A, low, F, add, S, P, moves)

@@ -1,6 +1,6 @@
 """The particle sheet between its particles, by Fourier interpolation over the initial lattice."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -28,12 +28,19 @@ class Sheet:
 
     def dealiased(self, force_at: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
         """The force on a sheet twice as fine, cut down to the modes below the lattice's Nyquist frequency."""
-        grid, offsets = self._grid, self._grid.subcell_offsets(2)
-        totals = [np.zeros_like(spectrum) for spectrum in self._spectra]
-        for offset, batch in zip(offsets, self.refined(2), strict=True):
-            for total, component in zip(totals, force_at(*batch).T, strict=True):
-                total += grid.forward(self._lattice.to_mesh(component), grid.translation(-np.array(offset)))
-        force = np.empty_like(self._Q)
-        for axis, total in enumerate(totals):
-            force[:, axis] = self._lattice.from_mesh(grid.inverse(total, grid.below_nyquist)) / len(offsets)
+        force = self.shifted_back((force_at(*batch) for batch in self.refined(2)), 2, self._grid.below_nyquist)
+        force /= 2**self._grid.ndim
         return force
+
+    def shifted_back(
+        self, of_copies: Iterable[np.ndarray], divisions: int, factors: Sequence[np.ndarray] = ()
+    ) -> np.ndarray:
+        """The sum of vectors on the copies that `refined` gives, each brought back to the lattice."""
+        grid, totals = self._grid, [np.zeros_like(spectrum) for spectrum in self._spectra]
+        for offset, vectors in zip(grid.subcell_offsets(divisions), of_copies, strict=True):
+            for total, component in zip(totals, vectors.T, strict=True):
+                total += grid.forward(self._lattice.to_mesh(component), grid.translation(-np.array(offset)))
+        result = np.empty_like(self._Q)
+        for axis, total in enumerate(totals):
+            result[:, axis] = self._lattice.from_mesh(grid.inverse(total, factors))
+        return result

@@ -23,6 +23,7 @@ class Router:
     def __init__(self, mesh: GhostedMesh, frame: kernels.Frame) -> None:
         self._pm, self._frame, self._threads = mesh.pm, frame, mesh.threads
         self._buffers: dict[str, np.ndarray] = {}
+        self._cargoes: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # this rank's particles', and its guests'
         self._bounds = tuple(int(edge) for edge in (*mesh.start[:2], *(mesh.start + mesh.shape)[:2]))
         tile_of = []
         for axis in (0, 1):
@@ -84,34 +85,44 @@ class Router:
             raise ValueError(NOT_FINITE)
         ends = np.cumsum(counts.T).reshape(numbers.size, -1)
         self._cursors = np.ascontiguousarray(ends.T - counts)
-        self._sorted = self._buffer("sorted", len(Q), Q.dtype)
+        self._bounds_of_ranks = bounds = np.append(0, ends[:, -1])[self._first_tile]
+        leaving, arriving = np.diff(bounds), np.zeros(comm.size, np.int64)
+        leaving[comm.rank] = 0
+        if comm.size > 1:
+            comm.Alltoall(leaving, arriving)
+        self._leaving, self._arriving = (leaving, bounds[:-1]), (arriving, np.cumsum(arriving) - arriving)
+        return self.carry(Q, S)
+
+    def carry(self, Q: np.ndarray, S: np.ndarray, cargo: str = "positions") -> list[np.ndarray]:
+        """Send other vectors Q + S of the particles where the last `sort` sent those. Collective."""
+        held = self.room(cargo, Q.dtype)
+        ordered, guests = self._cargoes[cargo]
         on_threads(
             self._threads,
-            lambda t: kernels.scatter(Q, S, self._tiles, self._cursors[t].copy(), self._sorted, *self._shares[t]),
+            lambda t: kernels.scatter(Q, S, self._tiles, self._cursors[t].copy(), ordered, *self._shares[t]),
         )
-        if comm.size == 1:
-            return [self._sorted]
-
-        bounds = np.append(0, ends[:, -1])[self._first_tile]
-        leaving, arriving = np.diff(bounds), np.empty(comm.size, np.int64)
-        leaving[comm.rank] = 0
-        comm.Alltoall(leaving, arriving)
-        self._guests = self._buffer("guests", 3 * int(arriving.sum()), Q.dtype)
-        self._sides = [
-            (self._sorted, (leaving, bounds[:-1])),
-            (self._guests, (arriving, np.cumsum(arriving) - arriving)),
-        ]
-        exchange_rows(comm, *self._sides[0], *self._sides[1])
-        return [self._sorted[3 * bounds[comm.rank] : 3 * bounds[comm.rank + 1]], self._guests]
-
-    def deliver(self, S: np.ndarray, delivery: Delivery) -> None:
-        """Take home the results that have overwritten the positions from `sort`. Collective."""
         if self._pm.comm.size > 1:
-            exchange_rows(self._pm.comm, *self._sides[1], *self._sides[0])
+            exchange_rows(self._pm.comm, ordered, self._leaving, guests, self._arriving)
+        return held
+
+    def room(self, cargo: str, dtype: np.dtype) -> list[np.ndarray]:
+        """For a vector of each particle that `sort` returned, and in the same parts."""
+        comm, bounds = self._pm.comm, 3 * self._bounds_of_ranks
+        ordered, guests = self._cargoes[cargo] = (
+            self._buffer(f"sorted {cargo}", bounds[-1], dtype),
+            self._buffer(f"guests' {cargo}", 3 * int(self._arriving[0].sum()), dtype),
+        )
+        return [ordered] if comm.size == 1 else [ordered[bounds[comm.rank] : bounds[comm.rank + 1]], guests]
+
+    def deliver(self, S: np.ndarray, delivery: Delivery, cargo: str = "positions") -> None:
+        """Take home the results that have overwritten a cargo. Collective."""
+        ordered, guests = self._cargoes[cargo]
+        if self._pm.comm.size > 1:
+            exchange_rows(self._pm.comm, guests, self._arriving, ordered, self._leaving)
         to = (S, *delivery.flat())
         on_threads(
             self._threads,
-            lambda t: kernels.gather(self._sorted, self._tiles, self._cursors[t].copy(), *to, *self._shares[t]),
+            lambda t: kernels.gather(ordered, self._tiles, self._cursors[t].copy(), *to, *self._shares[t]),
         )
 
     def _buffer(self, name: str, size: int, dtype: np.dtype) -> np.ndarray:

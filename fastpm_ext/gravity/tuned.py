@@ -1,8 +1,8 @@
 """The tuned force in 3D: two FFTs, with the gradient taken in real space while reading out."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _STRIP_CELLS = 32
 _BLOCKS_PER_CHUNK = 256
 
 
-class _Part(NamedTuple):
+class Part(NamedTuple):
     """Particles for this rank's cells: the user's own arrays, or a sorted copy of positions."""
 
     Q: np.ndarray
@@ -32,8 +32,13 @@ class _Part(NamedTuple):
     is_copy: bool
 
 
+Read = Callable[[Part, Delivery], None]
+
+
 class TunedEngine(Engine):
     """Keeps its buffers from one force to the next."""
+
+    _PAINTS_BELOW, _PAINTS_ABOVE = 1, 3  # planes, from a particle's own
 
     def __init__(self, green: Green, support: int, gradient: str) -> None:
         self._grid = grid = green.grid
@@ -49,7 +54,8 @@ class TunedEngine(Engine):
         plane = np.arange(grid.pm.Nmesh[0]) - self._mesh.start[0] + GHOSTS_BELOW
         self._painters = np.zeros(len(plane), np.uint64)
         for thread, (first, last) in enumerate(self._slabs):
-            self._painters[(plane + 3 >= first) & (plane - 1 < last)] |= np.uint64(1 << thread)
+            reaches = (plane + self._PAINTS_ABOVE >= first) & (plane - self._PAINTS_BELOW < last)
+            self._painters[reaches] |= np.uint64(1 << thread)
 
     def solve(self, sources: Iterable[Batch], shift: float, strength: float, boost: Radial | None) -> None:
         for index, batch in enumerate(sources):
@@ -61,27 +67,17 @@ class TunedEngine(Engine):
             return
         self._parts = []
         self._mesh.fold()
-        self._spectrum = self._grid.forward(self._mesh.interior)
-        self._spectrum *= self._green.on_modes(strength)
+        self._potential = self._grid.forward(self._mesh.interior)
+        self._potential *= self._green.on_modes(strength)
         if boost:
-            scale_radially(self._grid, self._spectrum, boost)
+            scale_radially(self._grid, self._potential, boost)
 
     def read(self, Q: np.ndarray, S: np.ndarray, delivery: Delivery, just_painted: bool) -> None:
         if self._gradient == "exact":
             delivery.take(self._spectral_force(Q, S), S, self._threads)
             return
-        parts = self._parts if just_painted else self._route(Q, S)
-        self._parts = []  # the user's arrays must not outlive their state here
-        for part in parts:
-            if part.is_copy:
-                self._read_gradient(part, Delivery.into(self._writable(part.Q)))
-        first = parts[0]
-        if first.is_copy:
-            self._router.deliver(S.reshape(-1), delivery)
-            return
-        if len(parts) > 1:
-            self._router.deliver(first.S[:0], Delivery.into(first.absent.results))
-        self._read_gradient(first, delivery)
+        parts = self._painted(Q, S, just_painted)
+        self._deliver(parts, S, delivery, [self._read_gradient] * len(parts))
 
     def counts(self, Q: np.ndarray, S: np.ndarray, shift: float = 0.0) -> np.ndarray:
         self._paint(self._route(Q, S), shift, clear=True)
@@ -99,15 +95,33 @@ class TunedEngine(Engine):
     def _poisson(self) -> PoissonSolver:
         return PoissonSolver(self._mesh, self._green)
 
-    def _route(self, Q: np.ndarray, S: np.ndarray) -> list[_Part]:
+    def _painted(self, Q: np.ndarray, S: np.ndarray, just_painted: bool) -> list[Part]:
+        parts = self._parts if just_painted else self._route(Q, S)
+        self._parts = []  # the user's arrays must not outlive their state here
+        return parts
+
+    def _deliver(self, parts: list[Part], S: np.ndarray, delivery: Delivery, reads: Sequence[Read]) -> None:
+        """Copies get their forces in place of their positions, and send them home."""
+        for part, read in zip(parts, reads, strict=True):
+            if part.is_copy:
+                read(part, Delivery.into(self._writable(part.Q)))
+        first = parts[0]
+        if first.is_copy:
+            self._router.deliver(S.reshape(-1), delivery)
+            return
+        if len(parts) > 1:
+            self._router.deliver(first.S[:0], Delivery.into(first.absent.results))
+        reads[0](first, delivery)
+
+    def _route(self, Q: np.ndarray, S: np.ndarray) -> list[Part]:
         """The user's arrays come first, unless all is copied."""
         Q, S = read_only(Q), S.reshape(-1)
         if self._router.needs_sorting(Q, S):
             parts, copies = [], self._router.sort(Q, S)
         else:
             absent, copies = self._router.send_absent(Q, S)
-            parts = [_Part(Q, S, absent, is_copy=False)]
-        return parts + [_Part(read_only(positions), S[:0], none_absent(Q.dtype), is_copy=True) for positions in copies]
+            parts = [Part(Q, S, absent, is_copy=False)]
+        return parts + [Part(read_only(positions), S[:0], none_absent(Q.dtype), is_copy=True) for positions in copies]
 
     @staticmethod
     def _writable(positions: np.ndarray) -> np.ndarray:
@@ -115,8 +129,11 @@ class TunedEngine(Engine):
         view.flags.writeable = True
         return view
 
-    def _paint(self, parts: list[_Part], shift: float, clear: bool) -> None:
-        mesh = self._mesh
+    def _paint(
+        self, parts: list[Part], shift: float, clear: bool, loads: Sequence[np.ndarray] = (), paint: Any = None
+    ) -> None:
+        """`loads` are what each part's particles carry, for the usual kernel or another `paint`."""
+        mesh, paint, loads = self._mesh, paint or self._kernels.paint, loads or [part.S[:0] for part in parts]
         orders = [self._block_order(part) for part in parts]
         reached = [self._survey(part.Q, part.S) for part in parts]
 
@@ -125,10 +142,10 @@ class TunedEngine(Engine):
             if clear:
                 mesh.cells[first:last] = 0
             lost = 0
-            for part, order, threads in zip(parts, orders, reached, strict=True):
+            for part, load, order, threads in zip(parts, loads, orders, reached, strict=True):
                 blocks = order[threads[order] & np.uint64(1 << thread) != 0]
                 arguments = (mesh.flat, mesh.layout, part.Q, part.S, self._frame, shift, part.absent)
-                lost += self._kernels.paint(*arguments, blocks, first, last)
+                lost += paint(*arguments, load, blocks, first, last)
             return lost
 
         if sum(on_threads(self._threads, paint_slab)):  # across ranks, sorting has already looked
@@ -141,19 +158,26 @@ class TunedEngine(Engine):
             over_range(self._threads, len(reached), lambda *span: kernels.survey(*arguments, *span))
         return reached
 
-    def _read_gradient(self, part: _Part, to: Delivery) -> None:
-        mesh, (near, far) = self._mesh, STENCILS[self._gradient]
-        stencil = np.array([far / near, *(near / self._grid.cell)], mesh.cells.dtype)
-        arguments = (mesh.flat, mesh.layout, part.Q, part.S, self._frame, self._shift, part.absent, stencil, *to.flat())
-        order = self._block_order(part)
+    def _stencil(self) -> np.ndarray:
+        """The far neighbours' weight over the near ones', and the near ones' along each axis."""
+        near, far = STENCILS[self._gradient]
+        return np.array([far / near, *(near / self._grid.cell)], self._mesh.cells.dtype)
+
+    def _read_gradient(self, part: Part, to: Delivery) -> None:
+        self._visit(part, self._kernels.accelerate, self._stencil(), *to.flat())
+
+    def _visit(self, part: Part, kernel: Any, *own_arguments: object) -> None:
+        """Run a kernel that reads the mesh, on all blocks."""
+        mesh, order = self._mesh, self._block_order(part)
+        arguments = (mesh.flat, mesh.layout, part.Q, part.S, self._frame, self._shift, part.absent, *own_arguments)
 
         def read(chunks: Iterable[tuple[int, int]]) -> None:
             for start, stop in chunks:
-                self._kernels.accelerate(*arguments, order[start:stop])
+                kernel(*arguments, order[start:stop])
 
         in_chunks(self._threads, len(order), _BLOCKS_PER_CHUNK, read)
 
-    def _block_order(self, part: _Part) -> np.ndarray:
+    def _block_order(self, part: Part) -> np.ndarray:
         """Strip by strip, so that the cells which a block shares with its neighbours are still cached."""
         if part.is_copy:
             return np.arange(_blocks_in(part.Q))
@@ -165,7 +189,7 @@ class TunedEngine(Engine):
         mesh = self._mesh
         mesh.fill()
 
-        def read(part: _Part, out: np.ndarray, spacing: int) -> None:
+        def read(part: Part, out: np.ndarray, spacing: int) -> None:
             arguments = (mesh.flat, mesh.layout, part.Q, part.S, self._frame, shift, part.absent, out, spacing)
             over_range(self._threads, _blocks_in(part.Q), lambda *span: self._kernels.sample(*arguments, *span))
 
@@ -186,7 +210,7 @@ class TunedEngine(Engine):
     def _spectral_force(self, Q: np.ndarray, S: np.ndarray) -> np.ndarray:
         grid, force = self._grid, np.empty(Q.shape, Q.dtype)
         for axis in range(3):
-            self._mesh.interior[...] = grid.inverse(self._spectrum, [grid.derivative(axis)])
+            self._mesh.interior[...] = grid.inverse(self._potential, [grid.derivative(axis)])
             force[:, axis] = self._sample(Q, S, self._shift)
         return force
 

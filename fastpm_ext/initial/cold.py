@@ -34,17 +34,24 @@ def holds_total(Pk: Any, matter: str | None, neutrinos: LinearNeutrinos | None, 
     return False
 
 
-def make_cold(total: ComplexField, neutrinos: LinearNeutrinos, a: float, stated: Mapping[str, Any]) -> float:
-    """Take the neutrinos out of a field of the time `a`, in place, and return the time that it then has.
+def cold_share(
+    k: np.ndarray, neutrinos: LinearNeutrinos, a: float, stated: Mapping[str, Any]
+) -> tuple[np.ndarray, float]:
+    """The factor that takes the neutrinos out of a field of the time `a`, and the time that it then has.
 
     `stated` is its file's cosmology. A run of ours without linear neutrinos has scaled it from today with one growth
     for all modes, so it is all the matter's only there.
     """
-    if "m_nu" in stated:
-        grow(total, Background.from_parameters(stated), None, a, 1.0)
-        a = 1.0
-    scale_radially(Grid(total.pm), total.value, lambda k: 1 / neutrinos.total_over_cold(k, a))
-    return a
+    if "m_nu" not in stated:
+        return 1 / neutrinos.total_over_cold(k, a), a
+    D = Background.from_parameters(stated).D
+    return D(1.0) / D(a) / neutrinos.total_over_cold(k, 1.0), 1.0
+
+
+def make_cold(total: ComplexField, neutrinos: LinearNeutrinos, a: float, stated: Mapping[str, Any]) -> float:
+    """Apply `cold_share` in place, and return the field's new time."""
+    scale_radially(Grid(total.pm), total.value, lambda k: cold_share(k, neutrinos, a, stated)[0])
+    return cold_share(np.ones(1), neutrinos, a, stated)[1]
 
 
 def grow(modes: ComplexField, background: Background, neutrinos: LinearNeutrinos | None, a0: float, a1: float) -> None:
@@ -53,9 +60,3 @@ def grow(modes: ComplexField, background: Background, neutrinos: LinearNeutrinos
         modes.value *= background.D(a1) / background.D(a0)
     elif a0 != a1:
         scale_radially(Grid(modes.pm), modes.value, lambda k: neutrinos.D(k, a1) / neutrinos.D(k, a0))
-
-
-def as_if_smooth(modes: ComplexField, neutrinos: LinearNeutrinos, a0: float, a1: float, a_linear: float) -> None:
-    """Make `modes`, of `a0`, the field of `a_linear` that the background's growth takes to what they are at `a1`."""
-    smooth = neutrinos.background.D(a_linear) / neutrinos.background.D(a1)
-    scale_radially(Grid(modes.pm), modes.value, lambda k: smooth * neutrinos.D(k, a1) / neutrinos.D(k, a0))

@@ -6,7 +6,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pmesh.pm import ComplexField, Field, ParticleMesh
+from pmesh.pm import ComplexField, Field, ParticleMesh, RealField
 
 from ..parallel.mpi import together
 from ..space.fourier import Grid
@@ -31,8 +31,26 @@ def as_modes(name: str, field: FieldLike, pm: ParticleMesh) -> ComplexField:
 
     They may be the caller's own, so they must not be changed.
     """
-    if hasattr(field, "to_field"):
-        field = field.to_field(mode="complex")
+    checked = _as_field(name, field.to_field(mode="complex") if hasattr(field, "to_field") else field, pm)
+    return checked if isinstance(checked, ComplexField) else checked.cast(type="complex")
+
+
+def as_cells(name: str, field: Field | ArrayLike, pm: ParticleMesh) -> np.ndarray:
+    """This rank's cells of a real field on `pm`, or of the whole array. They must not be changed."""
+    checked = _as_field(name, field, pm)
+    with together(pm.comm):
+        if not isinstance(checked, RealField):
+            raise TypeError(f"{name} must be a RealField or a real array. Take its c2r().")
+        if _extent(checked.pm) != _extent(pm):
+            raise ValueError(f"{name} must be on the mesh of {pm.Nmesh} that it belongs to, and split as that is.")
+    return checked.value
+
+
+def _extent(pm: ParticleMesh) -> list[int]:
+    return [*pm.Nmesh, *pm.partition.local_i_start, *pm.partition.local_i_shape]
+
+
+def _as_field(name: str, field: Field | ArrayLike, pm: ParticleMesh) -> Field:
     with together(pm.comm):
         if isinstance(field, Field):
             if field.ndim != pm.ndim or not alike(field.BoxSize, pm.BoxSize):
@@ -49,7 +67,7 @@ def as_modes(name: str, field: FieldLike, pm: ParticleMesh) -> ComplexField:
                 )
             values, field = np.asarray(field), pm.create("real")
             field[...] = as_finite_floats(name, values[field.slices])
-    return field if isinstance(field, ComplexField) else field.cast(type="complex")
+    return field
 
 
 def colour(noise: ComplexField, Pk: Power, amplitude: float = 1.0) -> ComplexField:
@@ -79,9 +97,17 @@ def colour(noise: ComplexField, Pk: Power, amplitude: float = 1.0) -> ComplexFie
     return field
 
 
-def _root_power(Pk: Power, k: np.ndarray) -> np.ndarray:
+def own_copy(modes: ComplexField) -> ComplexField:
+    return modes.pm.create("complex", value=modes.value)
+
+
+def checked_power(Pk: Power) -> Power:
     if not callable(Pk):
         raise TypeError(f"Pk must be a function of k in h/Mpc, such as read_power(path), not {type(Pk).__name__}.")
+    return Pk
+
+
+def _root_power(Pk: Power, k: np.ndarray) -> np.ndarray:
     power = np.zeros(k.shape)
     if k.any():
         power[k > 0] = Pk(k[k > 0])

@@ -44,8 +44,9 @@ class Sampler:
     def __init__(self, grid: Grid, Q: np.ndarray, lattice: Lattice | None, spectral: bool) -> None:
         self._grid, self._gradient = grid, "exact" if spectral else "fd4"
         self._read: Callable[[np.ndarray], np.ndarray]
+        self._spread: Callable[[np.ndarray], np.ndarray]  # its transpose
         if lattice is not None:
-            self._read = lattice.from_mesh
+            self._read, self._spread = lattice.from_mesh, lattice.to_mesh
             next_node = grid.translation(np.ones(grid.ndim))
             linear = [1 - shift + shift * phase for shift, phase in zip(lattice.shift, next_node, strict=True)]
             self._factors = grid.translation(lattice.shift) if spectral else linear
@@ -56,6 +57,7 @@ class Sampler:
         self._factors = splines if spectral else []
         layout = decompose(grid.pm, Q, 2 if spectral else 1)
         self._read = lambda real: grid.pm.create("real", value=real).readout(Q, resampler=window, layout=layout)
+        self._spread = lambda values: grid.pm.paint(Q, mass=values, resampler=window, layout=layout).value
 
     def fill(self, out: np.ndarray, terms: Sequence[Term], weights: Sequence[float]) -> None:
         """Set `out` to the weighted sum of the terms' displacements, in Mpc/h."""
@@ -69,3 +71,11 @@ class Sampler:
             if parts:
                 real += grid.inverse(sum(parts[1:], parts[0]), self._factors)
             out[:, axis] = self._read(real)
+
+    def pull(self, by_vectors: np.ndarray) -> np.ndarray:
+        """The transpose of `fill` for one potential, as the spectrum of the derivative by each of its cells."""
+        grid, total = self._grid, np.zeros(1, self._grid.complex_dtype)
+        for axis in range(grid.ndim):
+            factors = [factor.conj() for factor in (*self._factors, grid.derivative(axis, self._gradient))]
+            total = total + grid.forward(self._spread(by_vectors[:, axis]), factors)
+        return total

@@ -1,5 +1,6 @@
 """Primordial non-Gaussianity, as a quadratic term in the potential."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,10 +54,7 @@ def quadratic_noise(
 ) -> ComplexField:
     """The noise whose potential is the shape's quadratic term in that of `amplitude` × `noise`, less its mean."""
     grid, volume, kernel = Grid(noise.pm, threads), noise.BoxSize.prod(), _KERNELS[shape]
-
-    def power(exponent: float) -> Power:
-        return lambda k: np.asarray(of_potential(k)) ** exponent
-
+    power = partial(_raised, of_potential)
     total = noise.pm.create("complex", value=0)
     for outer, terms in kernel.items():
         factors = {n: colour(noise, power(1 - 2 * n / 3), amplitude).value for pair in terms for n in pair}
@@ -68,6 +66,31 @@ def quadratic_noise(
             products.value += grid.forward(values, [*grid.translation(np.negative(shift)), *grid.below_nyquist])
         total.value += colour(products, power(-1 - 2 * outer / 3), volume / len(shifts)).value
     return total
+
+
+def pull_quadratic_noise(
+    noise: ComplexField, amplitude: float, of_potential: Power, shape: str, grid: Grid, by_result: ComplexField
+) -> np.ndarray:
+    """The derivative by the noise through `quadratic_noise`. Each factor of a product is weighted by the other."""
+    power, shifts, total = partial(_raised, of_potential), grid.subcell_offsets(2), np.zeros_like(noise.value)
+    for outer, terms in _KERNELS[shape].items():
+        by_products = colour(by_result, power(-1 - 2 * outer / 3), noise.BoxSize.prod() / len(shifts)).value
+        for (m, n), weight in terms.items():
+            for own, other in {(m, n), (n, m)}:
+                factor, by_own = (
+                    colour(noise, power(1 - 2 * other / 3), amplitude).value,
+                    noise.pm.create("complex", value=0),
+                )
+                for shift in shifts:
+                    there = [*grid.translation(shift), *grid.below_nyquist]
+                    values = _product(grid, by_products, factor, there, weight * (1 + (m == n)))
+                    by_own.value += grid.forward(values, [phase.conj() for phase in there])
+                total += colour(by_own, power(1 - 2 * own / 3), amplitude).value
+    return total
+
+
+def _raised(Pk: Power, exponent: float) -> Power:
+    return lambda k: np.asarray(Pk(k)) ** exponent
 
 
 def _product(grid: Grid, first: np.ndarray, second: np.ndarray, shift: list[np.ndarray], weight: float) -> Any:

@@ -25,10 +25,7 @@ class Term:
 
 def lpt_terms(grid: Grid, delta: np.ndarray, order: int, spectral: bool) -> list[Term]:
     """ψ¹ to ψ^order, for Ψ = Σ Dⁿ ψⁿ. Unless `spectral`, with fastpm's differences and its aliasing."""
-    inverse_k2 = grid.inverse_k2(grid.k if spectral else grid.pmesh_k)
-    if spectral:
-        for below_nyquist in grid.below_nyquist:
-            inverse_k2 *= below_nyquist
+    inverse_k2 = lpt_inverse_k2(grid, spectral)
     terms = [Term(delta * inverse_k2)]
     if order >= 2 and (spectral or grid.ndim == 3):  # fastpm has no second order in 2D
         terms.append(Term(3 / 7 * inverse_k2 * second_invariant(grid, terms[0].potential, spectral)))
@@ -37,7 +34,15 @@ def lpt_terms(grid: Grid, delta: np.ndarray, order: int, spectral: bool) -> list
     return terms
 
 
-def _shifts(grid: Grid, dealias: bool) -> list[list[np.ndarray]]:
+def lpt_inverse_k2(grid: Grid, spectral: bool) -> np.ndarray:
+    inverse_k2 = grid.inverse_k2(grid.k if spectral else grid.pmesh_k)
+    if spectral:
+        for below_nyquist in grid.below_nyquist:
+            inverse_k2 *= below_nyquist
+    return inverse_k2
+
+
+def grid_shifts(grid: Grid, dealias: bool) -> list[list[np.ndarray]]:
     return [grid.translation(offset) for offset in grid.subcell_offsets(2 if dealias else 1)]
 
 
@@ -48,7 +53,7 @@ def _shifted_back(grid: Grid, real: np.ndarray, shift: list[np.ndarray]) -> np.n
 def second_invariant(grid: Grid, potential: np.ndarray, spectral: bool) -> np.ndarray:
     """μ₂ of ψ¹, one component of its symmetric gradient at a time: the common case needs little memory."""
     slopes = [grid.derivative(axis, "exact" if spectral else "fd4") for axis in range(grid.ndim)]
-    shifts = _shifts(grid, spectral)
+    shifts = grid_shifts(grid, spectral)
     total = np.zeros_like(potential)
     for shift in shifts:
         trace = grid.inverse(potential, [*shift, slopes[0], slopes[0]])
@@ -69,7 +74,7 @@ def second_invariant(grid: Grid, potential: np.ndarray, spectral: bool) -> np.nd
 def _next_term(grid: Grid, terms: list[Term], inverse_k2: np.ndarray) -> Term:
     axes = range(grid.ndim)
     slopes = [grid.derivative(axis) for axis in axes]
-    shifts = _shifts(grid, dealias=True)
+    shifts = grid_shifts(grid, dealias=True)
     divergence = np.zeros_like(terms[0].potential)
     transverse = [np.zeros_like(divergence) for _ in axes]
     for shift in shifts:

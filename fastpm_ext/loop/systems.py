@@ -172,7 +172,7 @@ class OwnForce(_OnSolverState[OwnState]):
     ) -> None:
         super().__init__(state, schedule)
         self._gravity, self._Omega_m, self.threads = gravity, background.Omega_m, gravity.grid.threads
-        self._lattice = self._find_lattice()
+        self.lattice = self._find_lattice()
         self._of_mesh: np.ndarray | None = None  # while the force in hand is the mesh's alone
         self._as_computed: np.ndarray | None = None  # then, state.F before a callback could change it
         self._levels: Levels | None = None
@@ -238,7 +238,7 @@ class OwnForce(_OnSolverState[OwnState]):
 
     def _meet_other_particles(self, with_their_force: bool) -> None:
         super()._meet_other_particles(with_their_force)
-        self._lattice, self._levels = self._find_lattice(), None
+        self.lattice, self._levels = self._find_lattice(), None
         if self._of_mesh is not None:
             self._of_mesh, self._as_computed = np.empty_like(self.state.S), None
             self._gravity.accelerate(self.state, self._Omega_m, self._of_mesh, with_pairs=False)
@@ -257,7 +257,7 @@ class OwnForce(_OnSolverState[OwnState]):
     def _accelerate(self, moves: np.ndarray, store: bool) -> ForceEvent:
         state, self._of_mesh, self._as_computed = self.state, None, None
         F = state.derived.begin_force(like=state.S if store else None)
-        self._gravity.accelerate(state, self._Omega_m, F, moves, self._lattice)
+        self._gravity.accelerate(state, self._Omega_m, F, moves, self.lattice)
         if F is not None:
             state.F = F
         return ForceEvent(state, self._gravity)

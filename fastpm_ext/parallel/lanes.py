@@ -53,6 +53,17 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """`array[index : index + 4] = lanes`, unchecked."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = element_pointer(context, builder, array, arguments, lanes)
+        builder.store(arguments[2], pointer, align=array.dtype.bitwidth // 8)
+
+    return types.void(array, types.intp, lanes), generate
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start loading the cache line of `array[index]`."""
 

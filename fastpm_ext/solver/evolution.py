@@ -39,9 +39,11 @@ def evolve(
     schedule: Schedule,
     observers: Sequence[Observer[Any]],
     monitor: Monitor | None = None,
+    own: OwnForce | None = None,
 ) -> None:
+    """`own` takes the place of the solver's force."""
     step = solver.nbodystep
-    system: System[Any] = (
+    system: System[Any] = own or (
         OwnForce(state, solver.gravity, solver.background, schedule)
         if type(step) is FastPMStep
         else StepForce(state, step, schedule)

@@ -8,21 +8,24 @@ from typing import Any, Self
 import numpy as np
 from pmesh.pm import ParticleMesh
 
+from ..adjoint.course import Course, Tracing, check_schedule, check_watchers
+from ..adjoint.pull import Pull
 from ..gravity.heating import heating_doubt
 from ..gravity.options import ForceOptions
+from ..initial.linear import FieldLike, own_copy
 from ..lightcone import Lightcone
 from ..loop.fastpm_step import FastPMStep
 from ..loop.observers import AtEachStage, Observer
 from ..loop.systems import on_every_rank, prepare_state
 from ..parallel.mpi import together
-from ..space.shapes import Monitor, SolverState
+from ..space.shapes import Monitor, Particles, SolverState
 from ..space.state import require_particles
 from ..states.vector import StateVector
 from ..steppers import Stepper, get_stepper
-from ..steppers.schedule import Schedule
-from ..support.checks import positive
+from ..steppers.schedule import Schedule, make_schedule
+from ..support.checks import positive, whole
 from ..time.cosmologies import Cosmology
-from ..time.stages import Stepping, knots_of, make_stages
+from ..time.stages import Stepping, knots_of, listed, make_stages
 from ..time.transfers import background_and_neutrinos
 from .base import check_mesh, checked_options, resolution
 from .evolution import evolve, force_record, schedule_for, stages_so_far
@@ -140,11 +143,7 @@ class Solver(Starts):
             times = checked_outputs(outputs, on_output, schedule.stages)
             if not (lightcone is None or isinstance(lightcone, Lightcone)):
                 raise TypeError(f"lightcone must be a Lightcone, not {type(lightcone).__name__}.")
-        asked = (scheme.name, self.force, schedule.stages.tobytes(), *times, not lightcone)
-        if len(set(self.pm.comm.allgather(asked))) > 1:
-            raise ValueError(
-                "The ranks were given different stages, steppers, forces or outputs. All must pass the same."
-            )
+        self._compare_ranks(schedule, *times, not lightcone)
         monitor, on_stage = (on_every_rank(self.pm.comm, callback) for callback in (monitor, on_stage))
         prepare_state(state, self.pm.comm, schedule)
         self._review_run(state, schedule, times, lightcone)
@@ -159,6 +158,58 @@ class Solver(Starts):
             observers.append(AtEachStage(on_stage))
         evolve(self, state, schedule, observers, monitor)
         return state
+
+    def vjp(
+        self,
+        linear: FieldLike,
+        stages: Stepping,
+        order: int = 2,
+        spectral: bool | None = None,
+        *,
+        stepper: str | Stepper | None = None,
+        **watchers: object,
+    ) -> tuple[StateVector, Pull]:
+        """The state of `nbody(lpt(linear, None, stages[0], order, spectral=spectral), stages)`, and its `Pull`.
+
+        That is the exact adjoint of this very run. It needs a force without pairs, and an `order` of 1 or 2.
+        Monitors, outputs and light cones are refused, since no gradient would pass through them.
+        """
+        course = self._course(linear, stages, order, spectral, stepper, watchers)
+        state = self._started(course.start, None, course.schedule.start, order)
+        prepare_state(state, self.pm.comm, course.schedule)
+        self._review_run(state, course.schedule, (), None)
+        system = Tracing(state, course, self.gravity)
+        evolve(self, state, course.schedule, (), own=system)
+        return state, Pull(course, (state.Q, state.S, state.P), system.trail)
+
+    def _course(
+        self, linear: FieldLike, stages: Stepping, order: int, spectral: bool | None, stepper: str | Stepper | None,
+        watchers: dict[str, object],
+    ) -> Course:  # fmt: skip
+        with together(self.pm.comm):
+            check_watchers(watchers)
+            if isinstance(linear, Particles):
+                raise TypeError("vjp begins with a linear field, not with particles. Give it what lpt would get.")
+            if self.force.softening:
+                raise ValueError('The pair force has no adjoint. Leave out softening, or take the preset "fast".')
+            kind = type(self)
+            if type(self.nbodystep) is not FastPMStep or (kind.lpt, kind.nbody) != (Solver.lpt, Solver.nbody):
+                raise ValueError(f"{kind.__name__}'s own nbodystep, lpt or nbody has no adjoint. Use a plain Solver.")
+            if whole("order", order) > 2:
+                raise ValueError(f"LPT has an adjoint up to order 2, not {order}. Lower it, and start earlier.")
+            stages = listed(stages)
+            schedule = make_schedule(get_stepper(self.stepper if stepper is None else stepper), self.background, stages)
+            check_schedule(schedule)
+        self._compare_ranks(schedule, order, spectral)
+        start = self._lpt_start(linear, schedule.start, order, spectral)
+        return Course(self, self.gravity, start, stages, schedule).with_modes(own_copy(start.field.modes))
+
+    def _compare_ranks(self, schedule: Schedule, *more: object) -> None:
+        asked = (schedule.stepper.name, self.force, schedule.stages.tobytes(), *more)
+        if len(set(self.pm.comm.allgather(asked))) > 1:
+            raise ValueError(
+                "The ranks were given different stages, steppers, forces or outputs. All must pass the same."
+            )
 
     def _review_run(
         self, state: StateVector, schedule: Schedule, outputs: Sequence[float], lightcone: Lightcone | None

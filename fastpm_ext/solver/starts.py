@@ -2,22 +2,23 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pmesh.pm import ComplexField, Field
+from pmesh.pm import ComplexField, Field, RealField
 
 from ..gravity.force import Gravity
 from ..gravity.options import ForceOptions
-from ..initial.cold import as_if_smooth, grow, holds_total, make_cold
-from ..initial.linear import FieldLike, Power, as_modes, colour
-from ..initial.lpt import MOST_ORDER, Sampler, force_weights, growth_factors
+from ..initial.cold import grow, holds_total, make_cold
+from ..initial.colouring import Colouring
+from ..initial.linear import FieldLike, Power, as_modes, checked_power, colour, own_copy
+from ..initial.lpt import MOST_ORDER, force_weights
 from ..initial.noise import pmesh_noise_is_sound, white_noise
-from ..initial.nongaussian import SHAPES, potential_power, primordial_parameters, quadratic_noise
-from ..initial.recursion import lpt_terms
+from ..initial.nongaussian import SHAPES, potential_power, primordial_parameters
+from ..initial.start import LinearField, Start
 from ..io.field_checks import noise_factor, why_not_noise
 from ..io.field_statement import DESCRIPTIONS, Statement, of_mesh
 from ..io.power_table import PowerTable
@@ -26,7 +27,6 @@ from ..loop.systems import OwnForce
 from ..parallel.mpi import together
 from ..space.fourier import Grid
 from ..space.lattice import lattice_positions
-from ..space.radial import scale_radially
 from ..states.vector import StateVector
 from ..steppers import PiIntegrator, Step, Stepper, get_stepper
 from ..steppers.operations import Stage
@@ -72,29 +72,51 @@ class Starts(SolverBase):
         With linear neutrinos the result is the cold matter's. `matter` says whether Pk is of the "cold" or the "total"
         matter. By default nbodykit's `LinearPower` is the total's, and any other the cold matter's.
         """
+        return self._colouring(whitenoise, Pk, False, f_NL, f_NL_shape, A_s, n_s, h, matter).field()
+
+    def linear_vjp(
+        self, whitenoise: FieldLike, Pk: Power, **options: Any
+    ) -> tuple[RealField, Callable[[Field | ArrayLike], RealField]]:
+        """The field of `linear`, with the same `options` but in real space, and its pull.
+
+        That takes a loss's derivative by each cell of the field, and returns it by each cell of the noise.
+        An array of noise may have any variance here, as an optimiser's does.
+        """
+        colouring = self._colouring(whitenoise, Pk, True, **options)
+        modes = colouring.field()
+        field = modes.pm.create("real", value=Grid(modes.pm, self.threads).inverse(modes.value))
+        field.attrs = modes.attrs
+        return field, colouring.pull
+
+    def _colouring(
+        self, whitenoise: FieldLike, Pk: Power, is_fitted: bool, f_NL: float = 0.0, f_NL_shape: str = "local",
+        A_s: float | None = None, n_s: float | None = None, h: float | None = None, matter: str | None = None,
+    ) -> Colouring:  # fmt: skip
         shape = one_of("f_NL_shape", f_NL_shape, SHAPES)
         whitenoise, stated = self._opened(whitenoise)
-        noise, origin = as_modes("The white noise", whitenoise, self.pm), dict(stated.origin)
-        is_drawn = isinstance(whitenoise, Field) and "seed" in origin  # which spares a pass over the modes
-        amplitude = 1.0 if is_drawn else _noise_amplitude(whitenoise, noise)
+        noise = as_modes("The white noise", whitenoise, self.pm)
+        is_drawn = isinstance(whitenoise, Field) and "seed" in stated.origin  # which spares a pass over the modes
+        amplitude = 1.0 if is_drawn else _noise_amplitude(whitenoise, noise, is_fitted)
+        of_potential = None
         if finite("f_NL", f_NL):
             if self.pm.ndim != 3:
                 raise ValueError("f_NL is defined in 3D only.")
             given = {name: value for name, value in (("A_s", A_s), ("n_s", n_s), ("h", h)) if value is not None}
             of_potential = potential_power(**primordial_parameters(Pk) | given)
-            quadratic = quadratic_noise(noise, amplitude, of_potential, shape, self.threads)
-            noise = noise.pm.create("complex", value=noise.value + f_NL / amplitude * quadratic.value)
-            origin |= {"f_NL": float(f_NL)} | ({} if shape == "local" else {"f_NL_shape": shape})
-        a = self._time_of(Pk)
-        growth = 1.0 if self.neutrinos else float(self.background.D(self.a_linear) / self.background.D(a))
-        field = colour(noise, Pk, amplitude * growth)
-        is_total = holds_total(Pk, matter, self.neutrinos, a, self.pm)
-        if self.neutrinos:
-            if is_total:
-                make_cold(field, self.neutrinos, a, {})
-            grow(field, self.background, self.neutrinos, a, self.a_linear)
-        field.attrs = origin
-        return field
+        a, neutrinos = self._time_of(Pk), self.neutrinos
+        growth = 1.0 if neutrinos else float(self.background.D(self.a_linear) / self.background.D(a))
+        is_total = holds_total(checked_power(Pk), matter, neutrinos, a, self.pm)
+
+        def filtered(modes: ComplexField) -> ComplexField:
+            field = colour(modes, Pk, amplitude * growth)
+            if neutrinos:
+                if is_total:
+                    make_cold(field, neutrinos, a, {})
+                grow(field, self.background, neutrinos, a, self.a_linear)
+            return field
+
+        noise = own_copy(noise) if is_fitted else noise
+        return Colouring(noise, stated.origin, amplitude, filtered, float(f_NL), shape, of_potential, self.threads)
 
     def lattice(self, shift: float = 0.0) -> np.ndarray:
         """One particle on each node of `pm`. Unlike pmesh's own grid, it has the precision of the mesh."""
@@ -110,6 +132,9 @@ class Starts(SolverBase):
         derivatives, dealiasing and the true second-order growth. That is the default with a preset, and higher orders,
         up to 50, are always spectral.
         """
+        return self._started(self._lpt_start(linear, a, order, spectral), Q, a, order)
+
+    def _lpt_start(self, linear: FieldLike, a: float, order: int, spectral: bool | None) -> Start:
         with together(self.pm.comm):
             order = whole("order", order, maximum=MOST_ORDER)
             if finite("a", a) == 0:
@@ -118,12 +143,17 @@ class Starts(SolverBase):
                 raise ValueError(f"fastpm's LPT ends at order 2. Order {order} needs spectral=True.")
             spectral = order > 2 or bool(self.preset if spectral is None else spectral)
             terms = order if spectral or self.pm.ndim == 3 else 1
-            weights = growth_factors(self.background, positive("a", a), self.a_linear, terms, spectral)
-        state = self._perturb(linear, Q, a, spectral, *weights)
+            self.background.D(positive("a", a))  # refuses a time beyond its range
+        return Start(
+            self._linear_field(linear), self.background, self.neutrinos, float(a), self.a_linear, terms, spectral
+        )
+
+    def _started(self, start: Start, Q: ArrayLike | None, a: float, order: int) -> StateVector:
+        state = self._perturb(start, Q)
         state.a["S"] = state.a["P"] = time_type([a])(a)
-        state.header["start"] = f"{order}LPT ({'spectral' if spectral else 'fastpm'}) at a = {a:.9g}"
-        if terms <= 2 and not self.neutrinos:
-            state.derived.follow_lpt(*force_weights(self.background, a, terms == 2))
+        state.header["start"] = f"{int(order)}LPT ({'spectral' if start.spectral else 'fastpm'}) at a = {a:.9g}"
+        if start.terms <= 2 and not self.neutrinos:
+            state.derived.follow_lpt(*force_weights(self.background, a, start.terms == 2))
         else:
             state.derived.forget()
         return state
@@ -153,8 +183,7 @@ class Starts(SolverBase):
             B = {2: 4, 3: 2}[self.pm.ndim] if B is None else whole("B", B)
             smooth = ForceOptions("pcs", "exact", deconvolve=True, interlace=True, resample=B, dealias=True)
             force = checked_options(force) or smooth
-        # At a = 0 the step takes Π = ψ¹ in place of the canonical momentum.
-        state = self._perturb(linear, Q, 0.0, True, [0.0], [float(1 / self.background.D(self.a_linear))])
+        state = self._perturb(Start(self._linear_field(linear), self.background, None, 0.0, self.a_linear, 1, True), Q)
         state.a.update(S=0.0, P=0.0)
         gravity = Gravity(self.pm.reshape(Nmesh=self.pm.Nmesh * B), force, self.threads)
         run(OwnForce(state, gravity, self.background), [*operations, Stage(1)])
@@ -211,9 +240,7 @@ class Starts(SolverBase):
             if differences:
                 yield f"This field was made with {', and '.join(differences)}. Give the Solver the field's cosmology."
 
-    def _perturb(
-        self, linear: FieldLike, Q: ArrayLike | None, a: float, spectral: bool, of_S: list[float], of_P: list[float]
-    ) -> StateVector:
+    def _linear_field(self, linear: FieldLike) -> LinearField:
         linear, stated = self._opened(linear)
         if stated.kind == "noise":
             raise ValueError("This mesh holds white noise, not a linear field. Pass it through Solver.linear first.")
@@ -228,31 +255,22 @@ class Starts(SolverBase):
             since = self._time_of(linear.Plin)
         elif stated.a and _is_scaled(linear) and not same_time(stated.a, self.a_linear):
             since = stated.a
-        if self.neutrinos:
-            modes, Pk = modes.pm.create("complex", value=modes.value), getattr(linear, "Plin", None)
-            if holds_total(Pk, None, self.neutrinos, since, self.pm) if Pk else stated.is_total:
-                since = make_cold(modes, self.neutrinos, since, stated.cosmology)
-            as_if_smooth(modes, self.neutrinos, since, a, self.a_linear)
-        elif (growth := float(self.background.D(self.a_linear) / self.background.D(since))) != 1:
-            modes = modes.pm.create("complex", value=modes.value * growth)
+        Pk = getattr(linear, "Plin", None)
+        is_total = holds_total(Pk, None, self.neutrinos, since, self.pm) if Pk else stated.is_total
         if hasattr(linear, "Plin") and not pmesh_noise_is_sound(modes.pm):
             warnings.warn(
                 f"On a mesh of {modes.Nmesh.tolist()}, the noise of nbodykit's LinearMesh is not random. "
                 "Use even sides, the first two equal, or Solver.whitenoise.",
                 stacklevel=3,
             )
+        return LinearField(modes, since, stated.origin, stated.cosmology if is_total else None)
+
+    def _perturb(self, start: Start, Q: ArrayLike | None) -> StateVector:
         self.release()  # so that the buffers of an earlier run do not add to the peak
         state = StateVector(self, self.lattice() if Q is None else Q)
-        state.find_lattice(modes.pm)
-        state.header |= stated.origin
-        grid = Grid(modes.pm, self.threads)
-        terms = lpt_terms(grid, modes.value, len(of_S), spectral)
-        sampler = Sampler(grid, state.Q, state.lattice, spectral)
-        sampler.fill(state.S, terms, of_S)
-        if neutrinos := self.neutrinos:
-            rate = self.background.growth_rate(a)
-            scale_radially(grid, terms[0].potential, lambda k: neutrinos.growth_rate(k, a) / rate)
-        sampler.fill(state.P, terms, of_P)
+        state.find_lattice(start.field.modes.pm)
+        state.header |= start.field.origin
+        start.displace(state, self.threads)
         return state
 
 
@@ -265,7 +283,7 @@ def lpt_of(header: Mapping[str, Any]) -> tuple[int, bool] | None:
     return (int(made[1] or 2), made[2] != "fastpm") if made and len(header.get("stages", ())) < 2 else None
 
 
-def _noise_amplitude(given: FieldLike, noise: ComplexField) -> float:
+def _noise_amplitude(given: FieldLike, noise: ComplexField, is_fitted: bool) -> float:
     """The factor that gives the modes unit variance. Fields and arrays have a convention, and need not be random."""
     factor = noise_factor(noise)
     if isinstance(given, Field):
@@ -280,7 +298,8 @@ def _noise_amplitude(given: FieldLike, noise: ComplexField) -> float:
         problem = f"This noise {why_not_noise(noise)}. Rescale it, or give a density contrast to Solver.lpt."
         if hasattr(given, "path"):  # a file's normalisation could be either
             raise ValueError(problem)
-        warnings.warn(f"{problem} It is taken to have unit variance a cell.", stacklevel=3)
+        if not is_fitted:
+            warnings.warn(f"{problem} It is taken to have unit variance a cell.", stacklevel=3)
     return factor or float(np.sqrt(noise.Nmesh.prod()))
 
 

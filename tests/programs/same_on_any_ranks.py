@@ -6,12 +6,24 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from gradients import whole as whole_field
 from helpers import LCDM, first_state, power
 from mpi4py import MPI
 from pmesh.domain import GridND
 from pmesh.pm import ParticleMesh
 
-from fastpm_ext import ForceOptions, Lightcone, Solver, StateVector, analysis, calibrate, read_snapshot, stepper_names
+from fastpm_ext import (
+    ForceOptions,
+    Lightcone,
+    PiIntegrator,
+    Solver,
+    StateVector,
+    adjoint,
+    analysis,
+    calibrate,
+    read_snapshot,
+    stepper_names,
+)
 from fastpm_ext.gravity.force import Gravity
 from fastpm_ext.halos import find_halos, halo_table, hosts
 from fastpm_ext.lightcone import products
@@ -33,6 +45,33 @@ def check(shared, alone, names=("S", "P")):
     for name in names:
         whole = getattr(alone, name)
         np.testing.assert_allclose(getattr(shared, name), whole[shared.ID], rtol=0, atol=1e-10 * np.abs(whole).max())
+
+
+def gradients():
+    """With few particles or all on other ranks' cells, ranks without cells, both engines, and legs that run again."""
+    forgetful = PiIntegrator("forgetful", lambda step: 0.0)
+    for Nmesh, grid, force, stepper, size in (
+        ([40, 6, 6], [WORLD.size], ForceOptions(interlace=True), "bullfrog", 1),
+        ([8] * 3, None, ForceOptions(), forgetful, 30),
+        ([5, 3, 6], [1, WORLD.size], ForceOptions("cic", "exact", resample=2, dealias=True), "fastpm", 1),
+        ([6, 8], None, ForceOptions("pcs"), "lptfrog", 1),
+    ):
+        noise, data = np.random.default_rng(0).normal(size=(2, *Nmesh))
+        found = []
+        with warnings.catch_warnings(action="ignore"):
+            pair = solvers(Nmesh, grid, B=2, force=force, stepper=stepper)
+        for solver in pair:
+            linear, to_noise = solver.linear_vjp(noise, lambda k, size=size: size * 30 / (1 + k))
+            state, to_linear = solver.vjp(linear, [*STAGES, 0.6, 1.0], spectral=True)
+            seen, to_state = adjoint.redshift_space(state)
+            field, to_seen = adjoint.paint(solver.pm, seen, 1 + state.Q[:, 0], "cic")
+            by_seen, by_weights = to_seen(data)
+            by_linear, by_run = to_linear.with_cosmology("Omega_m", **to_state(by_seen))
+            by_shift = to_state.with_cosmology("w0", positions=by_seen)[1]
+            sums = [by_run["Omega_m"], by_shift["w0"], state.comm.allreduce(by_weights @ state.Q[:, 1])]
+            found.append([whole_field(field), whole_field(to_noise(by_linear)), sums])
+        for shared, alone in zip(*found, strict=True):
+            np.testing.assert_allclose(shared, alone, rtol=0, atol=1e-9 * np.abs(alone).max())
 
 
 def layouts():
@@ -312,6 +351,11 @@ def failures():
     refused_everywhere(lambda: solver.nbody(spoiled(1e30), STAGES), "beyond the box")
     refused_everywhere(lambda: StateVector(solver, np.zeros((4, 3 - is_last))), "shape")
     refused_everywhere(lambda: solver.nbody(first_state(solver), [0.1, 0.5 + 0.1 * is_last]), "different stages")
+    state, pull = solver.vjp(np.zeros(solver.pm.Nmesh), STAGES)
+    refused_everywhere(lambda: pull(X=state.X[is_last:]), "shape")
+    refused_everywhere(lambda: pull.with_cosmology(*["w0"] * is_last, X=state.X), "different parameters")
+    refused_everywhere(lambda: solver.vjp(np.zeros(solver.pm.Nmesh), STAGES, 1 + is_last), "All must pass the same")
+    refused_everywhere(lambda: adjoint.paint(solver.pm, spoiled(np.inf).X), "NaN")
     refused_everywhere(lambda: read_snapshot(folder / "nothing"), "No snapshot")
     refused_everywhere(lambda: first_state(solver).save(Path(__file__)), "exists already")
     refused_everywhere(

@@ -1,0 +1,5 @@
+"""Runs and painting as functions that `jax.grad`, `jax.jit` and `jax.vmap` can take. It needs JAX."""
+
+from .adjoint.for_jax import paint, simulator
+
+__all__ = ["paint", "simulator"]
