@@ -11,10 +11,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+
 from fastpm_ext.cli.tables import format_table
 
 parser = argparse.ArgumentParser(description=__doc__)
-PARTS = ["step", "start", "memory", "accuracy", "pairs", "halos", "lightcone"]
+PARTS = ["step", "start", "memory", "accuracy", "pairs", "halos", "lightcone", "gradients"]
 parser.add_argument("parts", nargs="*", default=PARTS, help=f"default: all of {PARTS}")
 parser.add_argument("--rounds", type=int, default=3, help="timings are medians over this many rounds")
 parser.add_argument("--side", type=int, default=128, help="particles along a side")
@@ -146,6 +148,38 @@ def lightcone():
     for size, z_max in ((250.0, 0.042), (2000.0, 0.36)):
         plain, with_maps = measure("lightcone", script="product_cases.py", size=size, z_max=z_max)
         cost(f"a run in {size:g} Mpc/h with maps to z = {z_max} / without", with_maps, plain, 1.25)
+
+
+def gradients():
+    changes = {
+        "float32": {},
+        "one thread": {"cores": 1},
+        "2 ranks": {"ranks": 2},
+        "float64": {"dtype": "f8"},
+        "B = 1": {"B": 1},
+        "TSC": {"window": "tsc"},
+        "with Ω_m": {"parameters": ["Omega_m"]},
+    }
+    if find_spec("jaxpm"):
+        changes |= {"JaxPM": {"code": "jaxpm"}, "JaxPM, B = 1": {"code": "jaxpm", "B": 1}}
+    with tempfile.TemporaryDirectory() as folder:
+        case = partial(measure, script="gradient_cases.py", folder=folder)
+        case("prepare")
+        for label, options in changes.items():
+            run = partial(case, "gradient", **options)
+            turns = range(1 if "code" in options else flags.rounds)
+            name = None if "ranks" in options else label
+            plain, both = np.median([[run(with_gradient=False), run(with_gradient=True, name=name)] for _ in turns], 0)
+            is_ours = "code" not in options
+            cost(f"a run with its gradient / without, {label}", both[0], plain[0], 4 * is_ours)
+            verdict = f"≤ 2.5×: {'met' if both[1] <= 2.5 * plain[1] else 'MISSED'}" * is_ours
+            rows.append(
+                ("  its bytes a particle", f"{both[1]:.0f}", f"{plain[1]:.0f}", f"{both[1] / plain[1]:.2f}×", verdict)
+            )
+        double = np.load(f"{folder}/float64.npy")
+        for label in {"float32", "JaxPM"} & set(changes):
+            error = np.linalg.norm(np.load(f"{folder}/{label}.npy") - double) / np.linalg.norm(double)
+            rows.append((f"the gradient's distance from float64's, {label}", f"{error:.3%}", "", "", ""))
 
 
 for part in flags.parts:
