@@ -3,7 +3,7 @@
 import numpy as np
 from cases import A_START, COMM, OMEGA_M, SEED, main, mesh, peak_bytes, schedule, seconds, tabulated_power
 
-from fastpm_ext import Background, ForceOptions, Solver
+from fastpm_ext import Background, ForceOptions, Solver, adjoint
 
 STAGES = schedule("bullfrog", 10)
 
@@ -46,6 +46,17 @@ def gradient(folder, side, with_gradient, code="ours", B=2, dtype="f4", window="
         work()
     peak = COMM.allreduce(peak_bytes() - before) / side**3
     return float(np.median([seconds(work) for _ in range(3 if code == "ours" else 1)])), peak
+
+
+def single_precision(folder, side, window):
+    """The distance of float32's gradient from float64's, for Σ δ² on the force mesh, which small scales dominate."""
+    linear, gradients = np.load(f"{folder}/linear.npy"), []
+    for dtype in ("f4", "f8"):
+        solver = Solver(mesh(side, dtype), Background(OMEGA_M), 2, stepper="bullfrog", force=ForceOptions(window))
+        state, pull = solver.vjp(linear, STAGES)
+        density, to_points = adjoint.paint(solver.fpm, state.X, window=window)
+        gradients.append(pull(X=to_points(density)[0]).value)
+    return float(np.linalg.norm(np.subtract(*gradients)) / np.linalg.norm(gradients[1]))
 
 
 if __name__ == "__main__":

@@ -180,6 +180,10 @@ def gradients():
         for label in {"float32", "JaxPM"} & set(changes):
             error = np.linalg.norm(np.load(f"{folder}/{label}.npy") - double) / np.linalg.norm(double)
             rows.append((f"the gradient's distance from float64's, {label}", f"{error:.3%}", "", "", ""))
+        for window in ("cic", "tsc"):
+            error = case("single_precision", window=window)
+            verdict = f"≤ 1%: {'met' if error <= 0.01 else 'MISSED'}"
+            rows.append((f"the same for float32 and a loss of the density, {window}", f"{error:.3%}", "", "", verdict))
 
 
 for part in flags.parts:

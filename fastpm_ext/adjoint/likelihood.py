@@ -20,16 +20,14 @@ from .pull import derivative_by
 
 
 class ShiftPull:
-    """What `redshift_space` returns beside the positions. Collective.
-
-    Called with a loss's derivatives by them, it returns those by `X` and `V`, as a dict for `pull(**...)`.
-    """
+    """What `redshift_space` returns beside the positions. It takes a loss's derivatives by them. Collective."""
 
     def __init__(self, state: State, background: Background, direction: np.ndarray, speeds: np.ndarray) -> None:
         self._comm, self._background, self._a = state.comm, background, state.time("P")
         self._direction, self._speeds = direction, speeds
 
     def __call__(self, by_positions: ArrayLike) -> dict[str, np.ndarray]:
+        """The loss's derivatives by `X` and `V`, as a dict for `pull(**...)`."""
         return self.with_cosmology(positions=by_positions)[0]
 
     def with_cosmology(self, *names: str, positions: ArrayLike) -> tuple[dict[str, np.ndarray], dict[str, float]]:

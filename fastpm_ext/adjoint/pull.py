@@ -31,6 +31,7 @@ class Pull:
         self.course, self._trail, self._comm = course, np.array(trail), course.solver.pm.comm
 
     def __call__(self, X: ArrayLike | None = None, V: ArrayLike | None = None) -> RealField:
+        """The loss's derivative by each cell of the linear field."""
         return self.with_cosmology(X=X, V=V)[0]
 
     def with_cosmology(
