@@ -1,5 +1,5 @@
 """Runs and painting as functions that `jax.grad`, `jax.jit` and `jax.vmap` can take. It needs JAX."""
 
-from .adjoint.for_jax import paint, simulator
+from .adjoint.for_jax import painted, simulator
 
-__all__ = ["paint", "simulator"]
+__all__ = ["painted", "simulator"]

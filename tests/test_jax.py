@@ -11,7 +11,7 @@ from gradients import STAGES, linear_cells, loss_and_derivatives
 from helpers import LCDM, launch, power, relative_error, small_solver
 
 from fastpm_ext import ForceOptions, Step, adjoint, get_stepper
-from fastpm_ext.jax import paint, simulator
+from fastpm_ext.jax import painted, simulator
 
 jax.config.update("jax_enable_x64", True)
 
@@ -93,7 +93,7 @@ def test_painting_has_the_same_gradients():
     pm, random = small_solver().pm, np.random.default_rng(1)
     X, weights, by = random.uniform(0, 32, (50, 3)), random.normal(size=50), random.normal(size=(8, 8, 8))
     field, pull = adjoint.paint(pm, X, weights, "tsc")
-    loss = jax.jit(jax.value_and_grad(lambda *points: (by * paint(pm, *points, window="tsc")).sum(), (0, 1)))
+    loss = jax.jit(jax.value_and_grad(lambda *points: (by * painted(pm, *points, window="tsc")).sum(), (0, 1)))
     value, gradients = loss(X, weights)
     assert value == pytest.approx((by * field.value).sum())
     for found, expected in zip(gradients, pull(by), strict=True):
@@ -105,7 +105,7 @@ def test_painting_has_the_same_gradients():
 def density():
     solver = small_solver(6, box=120.0, stepper="bullfrog", force=ForceOptions("tsc"))
     run, linear = simulator(solver, [0.1, 0.5, 1.0]), linear_cells(solver)
-    return linear, lambda cells: paint(solver.pm, run(cells)[0], window="tsc")
+    return linear, lambda cells: painted(solver.pm, run(cells)[0], window="tsc")
 
 
 def test_optax_fits_a_field(density):
@@ -158,8 +158,8 @@ def test_mistakes_are_refused_outside_jax():
         (lambda: jax.jit(run)(np.zeros((8, 8))), "shape"),
         (lambda: run(linear), "must be real"),
         (lambda: run(linear.c2r(), sigma8=0.8), "Unknown parameter"),
-        (lambda: paint(solver.pm, np.zeros((4, 3)), np.ones(3)), "shape"),
-        (lambda: paint(solver.pm, np.zeros((4, 3)), window="cloud"), "Unknown window"),
+        (lambda: painted(solver.pm, np.zeros((4, 3)), np.ones(3)), "shape"),
+        (lambda: painted(solver.pm, np.zeros((4, 3)), window="cloud"), "Unknown window"),
     ):
         with pytest.raises(ValueError, match=message):
             call()

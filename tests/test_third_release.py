@@ -53,6 +53,7 @@ def test_its_files_open():
     assert 0 < galaxies.csize < randoms.csize
 
 
+@pytest.mark.filterwarnings("ignore:The output at z = .* comes after|softening = |This light cone holds the box")
 def test_its_survey_goes_on(tmp_path, capsys):
     output, unbroken = resumed("survey", tmp_path, capsys), STORED / "survey/unbroken"
     assert set(contents(unbroken)) <= set(contents(output))

@@ -83,7 +83,7 @@ def simulator(
     return run
 
 
-def paint(pm: ParticleMesh, X: Array, weights: Array = 1.0, window: str | None = None) -> Array:
+def painted(pm: ParticleMesh, X: Array, weights: Array = 1.0, window: str | None = None) -> Array:
     """The field of `adjoint.paint` as an array, which JAX can differentiate in reverse by `X` and by `weights`."""
     Painting(_checked_mesh(pm), np.zeros((0, pm.ndim)), 1.0, window, None)  # refuses before JAX does
     X = _shaped("X", X, (*jnp.shape(X)[:1], pm.ndim), pm.dtype)
