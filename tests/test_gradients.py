@@ -1,3 +1,4 @@
+import pickle
 import tracemalloc
 from dataclasses import replace
 from functools import partial
@@ -231,6 +232,14 @@ class _OwnStep(Solver):
         return type("Step", (core.FastPMStep,), {})(self)
 
 
+class _OwnLattice(Solver):
+    def lattice(self, shift=0.5):
+        return super().lattice(shift)
+
+    def linear(self, *arguments):
+        return 2 * super().linear(*arguments)
+
+
 class _OwnStart(Solver):
     def lpt(self, *arguments):
         return super().lpt(*arguments)
@@ -245,6 +254,8 @@ class _OwnStart(Solver):
             {"stages": core.leapfrog_with_lpt(STAGES)},
             "open with a kick",
         ),
+        ({"stages": list(leapfrog(STAGES))[:-1]}, "end within a step"),
+        ({"solver": lambda: _OwnLattice(ParticleMesh([8] * 3, 32.0), LCDM, 2)}, "own lattice"),
         ({"stages": [0.0, 1.0]}, "vanishes at a = 0"),
         ({"monitor": print}, "callback"),
         ({"on_stage": print}, "callback"),
@@ -254,7 +265,7 @@ class _OwnStart(Solver):
         ({"stepper": Stepper("idle", lambda s: [Force(), Kick(s.a0, 1), Drift(s.a1, 1), Kick(s.a1, -1)])}, "cancel"),
         ({"solver": partial(small_solver, force=ForceOptions(softening=0.5))}, "pair force has no adjoint"),
         ({"solver": lambda: _OwnStep(ParticleMesh([8] * 3, 32.0), LCDM, 2)}, "own nbodystep"),
-        ({"solver": lambda: _OwnStart(ParticleMesh([8] * 3, 32.0), LCDM, 2)}, "own nbodystep, lpt"),
+        ({"solver": lambda: _OwnStart(ParticleMesh([8] * 3, 32.0), LCDM, 2)}, "own lpt"),
     ],
 )
 def test_what_has_no_adjoint_is_refused_before_the_field_is_read(arguments, message):
@@ -271,6 +282,12 @@ def test_bad_derivatives_are_refused():
         (lambda: pull(V=state.V[1:]), "shape"),
         (lambda: pull(X=1j * state.X), "real numbers"),
         (lambda: pull(X=1e300 * state.X.astype(float)), "overflowed"),
+        (lambda: adjoint.redshift_space(state)[1](np.full(state.X.shape, 1e300)), "overflowed"),
+        (lambda: adjoint.paint(solver.pm, state.X, 3e38), "overflowed"),
+        (lambda: adjoint.paint(solver.pm, state.X)[1](np.full((8, 8, 8), 1e300)), "overflowed"),
+        (lambda: solver.linear_vjp(np.ones((8, 8, 8)), power)[1](np.full((8, 8, 8), 1e300)), "overflowed"),
+        (lambda: _OwnLattice(solver.pm, LCDM).linear_vjp(None, power), "own linear"),
+        (lambda: pickle.dumps(pull), "vjp again"),
         (lambda: pull.with_cosmology("Om_m", X=state.X), "Did you mean 'Omega_m'"),
         (lambda: pull.with_cosmology("w0", X=state.X), "table of w"),
         (lambda: solver.vjp(None, STAGES, moniter=print), "no argument 'moniter'"),
@@ -299,16 +316,28 @@ def test_noise_to_the_linear_field(shape, as_field):
     np.testing.assert_allclose(field.value, plain(0), atol=1e-12)
     # The field is quadratic in the noise, so the difference is exact.
     slope = difference(lambda t: (weights * plain(t)).sum(), 0.05)
-    assert (pull(weights).value * direction).sum() == pytest.approx(slope, rel=1e-11)
+    assert (np.asarray(pull(weights)) * direction).sum() == pytest.approx(slope, rel=1e-11)
 
 
-def test_an_optimisers_noise_may_be_anything():
+def test_an_optimisers_noise_keeps_its_units_and_a_pull_its_spectrum():
+    solver, noise = small_solver(), np.random.default_rng(0).normal(size=(8, 8, 8))
+    unit, amplitude, pulls = solver.linear(noise, power).c2r().value, [1], []
+    for scale in (0, 0.1, 8**1.5):
+        field, pull = solver.linear_vjp(scale * noise, lambda k: amplitude[0] * power(k))
+        np.testing.assert_allclose(field.value, scale * unit, atol=1e-11)
+        pulls.append(pull(field))
+    amplitude[0] = 4
+    np.testing.assert_array_equal(pull(field), pulls[-1])
+    assert type(noise - pull(field)) is np.ndarray
+
+
+def test_warnings_of_the_start_name_the_users_line():
     solver = small_solver()
-    noise = np.random.default_rng(0).normal(size=(8, 8, 8))
-    assert not solver.linear_vjp(0 * noise, power)[0].value.any()
-    np.testing.assert_allclose(
-        solver.linear_vjp(noise / 9, power)[0], solver.linear(noise, power).c2r() / 9, atol=1e-12
-    )
+    with pytest.warns(UserWarning, match="noise") as said:
+        solver.lpt(solver.whitenoise(1), None, 0.1)
+        solver.vjp(solver.whitenoise(1), [0.1])
+        solver.linear(np.zeros((8, 8, 8)), power)
+    assert [warning.filename for warning in said] == [__file__] * 3
 
 
 @pytest.mark.parametrize(("ndim", "window"), [(3, "cic"), (3, "tsc"), (3, "pcs"), (3, "cubic"), (2, "pcs")])
@@ -359,7 +388,7 @@ def test_a_likelihood_in_redshift_space_from_end_to_end():
         )
         by_state, of_shift = to_state.with_cosmology("Omega_m", positions=to_seen(field.value - data)[0])
         by_linear, of_run = to_linear.with_cosmology("Omega_m", **by_state)
-        return ((field.value - data) ** 2).sum() / 2, to_noise(by_linear).value, of_shift["Omega_m"] + of_run["Omega_m"]
+        return ((field.value - data) ** 2).sum() / 2, to_noise(by_linear), of_shift["Omega_m"] + of_run["Omega_m"]
 
     _, by_noise, by_Omega_m = likelihood(noise, 0.3)
     along_noise = difference(lambda t: likelihood(noise + t * direction, 0.3)[0])

@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 from itertools import combinations, pairwise, product
 
@@ -10,7 +11,7 @@ import pytest
 from gradients import STAGES, linear_cells, loss_and_derivatives
 from helpers import LCDM, launch, power, relative_error, small_solver
 
-from fastpm_ext import ForceOptions, Step, adjoint, get_stepper
+from fastpm_ext import ForceOptions, Plan, Step, adjoint, get_stepper
 from fastpm_ext.jax import painted, simulator
 
 jax.config.update("jax_enable_x64", True)
@@ -89,7 +90,10 @@ def test_jax_gets_the_gradients_of_vjp(dtype, tolerance):
     assert relative_error(batch[1], field.value) < tolerance < relative_error(batch[0], field.value)
 
 
-def test_painting_has_the_same_gradients():
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_painting_has_the_same_gradients(backend, monkeypatch):
+    """Other backends get another kind of callback, which the CPU can run too."""
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     pm, random = small_solver().pm, np.random.default_rng(1)
     X, weights, by = random.uniform(0, 32, (50, 3)), random.normal(size=50), random.normal(size=(8, 8, 8))
     field, pull = adjoint.paint(pm, X, weights, "tsc")
@@ -146,7 +150,9 @@ def test_values_that_no_run_takes_give_nan_and_a_warning():
     for cells, Omega_m, cause in ((1e30 * linear, 0.3, "beyond the box"), (linear, -0.3, "Omega_m must be greater")):
         with pytest.warns(RuntimeWarning) as said:
             assert np.isnan(gradient(cells, Omega_m)).all()
-        assert cause in str(said[0].message)
+        assert all(cause in str(warning.message) for warning in said)
+    with pytest.warns(RuntimeWarning, match="cannot be integrated"):
+        assert np.isnan(run(linear, w0=-50.0)[0]).all()
     assert np.isfinite(gradient(linear, 0.3)).all()
 
 
@@ -156,7 +162,8 @@ def test_mistakes_are_refused_outside_jax():
     for call, message in (
         (lambda: simulator(solver, STAGES, stepper="rk3"), "earlier forces"),
         (lambda: jax.jit(run)(np.zeros((8, 8))), "shape"),
-        (lambda: run(linear), "must be real"),
+        (lambda: run(linear), "c2r"),
+        (lambda: run(linear.c2r(), Omega_m=None), "must be real"),
         (lambda: run(linear.c2r(), sigma8=0.8), "Unknown parameter"),
         (lambda: painted(solver.pm, np.zeros((4, 3)), np.ones(3)), "shape"),
         (lambda: painted(solver.pm, np.zeros((4, 3)), window="cloud"), "Unknown window"),
@@ -165,6 +172,28 @@ def test_mistakes_are_refused_outside_jax():
             call()
     with jax.enable_x64(False), pytest.raises(ValueError, match="double precision"):
         simulator(solver, STAGES)
+
+
+def test_a_plan_is_doubted_in_other_cosmologies():
+    solver = small_solver()
+    run = simulator(solver, STAGES, stepper=Plan(STAGES, [0, 0, 0], solver.setup()))
+    with pytest.warns(UserWarning, match="one cosmology"):
+        run(linear_cells(solver), Omega_m=0.2)
+
+
+TWO_DEVICES = """
+import jax
+from pmesh.pm import ParticleMesh
+from fastpm_ext.jax import painted
+pm, X = ParticleMesh([8] * 2, 10.0, dtype="f4"), jax.numpy.ones((2, 100_000, 2))
+for _ in range(5):
+    print(jax.pmap(lambda X: painted(pm, X + 1).sum())(X).tolist())
+"""
+
+
+def test_parallel_devices_do_not_wait_for_each_other():
+    result = launch("-c", TWO_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    np.testing.assert_allclose(json.loads(result.stdout.splitlines()[-1]), [1e5, 1e5], rtol=1e-2)
 
 
 WITHOUT_JAX = """
@@ -181,4 +210,4 @@ except ModuleNotFoundError as error:
 
 
 def test_the_package_works_without_it():
-    assert "pip install jax" in launch("-c", WITHOUT_JAX).stdout
+    assert "pip install -U jax" in launch("-c", WITHOUT_JAX).stdout

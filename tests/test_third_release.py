@@ -71,4 +71,6 @@ def test_its_suite_goes_on(tmp_path, capsys):
     output = resumed("suite", tmp_path, capsys)
     check_datasets(output / "suite.hdf5", STORED / "suite/unbroken.hdf5")
     assert (output / "design.txt").read_bytes() == (STORED / "suite/output/design.txt").read_bytes()
-    assert len(datasets(STORED / "suite/output/suite.hdf5")["row"]) == 1
+    np.testing.assert_array_equal(
+        *(datasets(f / "suite.hdf5")["power-z0/P"][0] for f in (output, STORED / "suite/output"))
+    )

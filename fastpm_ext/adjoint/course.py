@@ -109,6 +109,8 @@ def check_schedule(schedule: Schedule) -> None:
     name, operations = schedule.stepper.name, schedule.operations
     if schedule.opens_with_kick:
         raise ValueError("These actions open with a kick by LPT's force, which has no adjoint. Give plain stages.")
+    if not isinstance(operations[-1], Stage):
+        raise ValueError("These actions end within a step, and a gradient needs a whole one. Give plain stages.")
     if any(getattr(operation, "earlier", ()) for operation in operations):
         raise ValueError(
             f"{name} draws on earlier forces, as Runge-Kutta schemes do, and so has no adjoint. Take a stepper with "

@@ -12,6 +12,7 @@ from pmesh.pm import ParticleMesh
 from ..initial.linear import as_modes
 from ..loop.hosts import OwnSolver
 from ..steppers import Stepper
+from ..support.doubts import warn_caller
 from ..time.stages import Stepping
 from .course import WITNESSES, Course, Tracing
 from .likelihood import Painting
@@ -21,8 +22,9 @@ from .pull import Pull
 try:
     import jax
     import jax.numpy as jnp
+    from jax.experimental.buffer_callback import buffer_callback
 except ModuleNotFoundError as error:
-    raise ModuleNotFoundError("fastpm_ext.jax needs JAX. Install it with: pip install jax") from error
+    raise ModuleNotFoundError("fastpm_ext.jax needs JAX 0.6.2 or newer. Get it with: pip install -U jax") from error
 
 Array = Any  # JAX's, traced or not
 Parameters = dict[str, Array]
@@ -77,6 +79,8 @@ def simulator(
 
     def run(linear: Array, **parameters: Array) -> tuple[Array, Array]:
         checked_names(first.start.background, parameters)
+        if parameters and getattr(first.schedule.stepper, "setup", None):
+            warn_caller("This plan was calibrated for one cosmology. Its errors in others are unknown.")
         numbers = {name: _shaped(name, value, (), float) for name, value in parameters.items()}
         return differentiable(_shaped("linear", linear, tuple(pm.Nmesh.tolist()), _checked_mesh(pm).dtype), numbers)
 
@@ -108,24 +112,35 @@ def _with_pull(forward: Callable[..., tuple], backward: Callable[..., tuple]) ->
 def _call(function: Callable, like: Any, *arguments: Any) -> Any:
     """`function` on NumPy's arrays, whose results have the shapes and types of `like`."""
     shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), like)
-    return jax.pure_callback(partial(_guarded, function, shapes), shapes, *arguments, vmap_method="sequential")
+    guarded = partial(_guarded, function, shapes)
+    if jax.default_backend() != "cpu":
+        return jax.pure_callback(guarded, shapes, *arguments, vmap_method="sequential")
+
+    # On the CPU, pure_callback copies its arguments on a pool of threads, and hangs if callbacks occupy them all.
+    def fill(_: object, out: Any, *buffers: Any) -> None:
+        jax.tree.map(lambda buffer, result: np.copyto(np.asarray(buffer), result), out, guarded(*buffers))
+
+    return buffer_callback(fill, shapes, vmap_method="sequential")(*arguments)
 
 
 def _guarded(function: Callable, shapes: Any, *arguments: Any) -> Any:
+    arrays = jax.tree.map(np.asarray, arguments)
     with _ONE_AT_A_TIME:
         try:
-            results = function(*jax.tree.map(np.asarray, arguments))
+            return jax.tree.map(lambda part, like: np.asarray(part, like.dtype), function(*arrays), shapes)
         except ValueError as error:
-            warnings.warn(f"fastpm_ext.jax gives NaN. {error}", RuntimeWarning, stacklevel=1)
-            return jax.tree.map(lambda like: np.full(like.shape, np.nan, like.dtype), shapes)
-    return jax.tree.map(lambda part, like: np.asarray(part, like.dtype), results, shapes)
+            # NaN that came in has had its cause elsewhere.
+            if not any(np.isnan(array).any() for array in jax.tree.leaves(arrays)):
+                warnings.warn(f"fastpm_ext.jax gives NaN. {error}", RuntimeWarning, stacklevel=1)
+    return jax.tree.map(lambda like: np.full(like.shape, np.nan, like.dtype), shapes)
 
 
 def _shaped(name: str, values: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     if not isinstance(values, jax.Array):
         values = np.asarray(values)  # of a pmesh field too
-    if values.shape != shape or values.dtype.kind == "c":
-        raise ValueError(f"{name} must be real and of shape {shape}, not {values.dtype} of shape {values.shape}.")
+    if values.shape != shape or values.dtype.kind not in "fiu":
+        remedy = " Of Fourier modes, take c2r().value." * (values.dtype.kind == "c")
+        raise ValueError(f"{name} must be real and of shape {shape}, not {values.dtype} of {values.shape}.{remedy}")
     return jnp.asarray(values, dtype)
 
 

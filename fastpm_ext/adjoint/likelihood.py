@@ -10,8 +10,9 @@ from pmesh.pm import Field, ParticleMesh, RealField
 from ..analysis.poles import background_for_redshifts, unit_vector
 from ..gravity.options import ForceOptions
 from ..initial.linear import as_cells
-from ..parallel.mpi import together
+from ..parallel.mpi import require_same, together
 from ..parallel.threads import thread_count
+from ..space.overflow import quiet_overflow, unless_overflowed
 from ..space.state import State, as_finite_floats, as_particle_array
 from ..time.background import Background
 from .force import ReverseGravity
@@ -30,6 +31,7 @@ class ShiftPull:
         """The loss's derivatives by `X` and `V`, as a dict for `pull(**...)`."""
         return self.with_cosmology(positions=by_positions)[0]
 
+    @quiet_overflow
     def with_cosmology(self, *names: str, positions: ArrayLike) -> tuple[dict[str, np.ndarray], dict[str, float]]:
         """The same dict, and the derivatives by these parameters through the shift's H(a). Add them to the run's."""
         background = self._background
@@ -37,7 +39,7 @@ class ShiftPull:
             checked_names(background, names)
             shape = len(self._speeds), len(self._direction)
             by_X = derivative_by("the positions", positions, shape, self._speeds.dtype)
-        by_shift = by_X @ self._direction
+        by_shift = unless_overflowed(self._comm, by_X) @ self._direction
         by_scale = self._comm.allreduce(np.einsum("i,i", by_shift, self._speeds, dtype=float))
 
         def by_parameter(name: str) -> float:
@@ -60,6 +62,7 @@ def redshift_space(state: State, los: ArrayLike | None = None) -> tuple[np.ndarr
         ndim = len(state.BoxSize)
         direction = np.eye(ndim)[-1] if los is None else unit_vector("los", los, ndim)
         background = background_for_redshifts(state)
+    require_same(state.comm, "lines of sight", *direction)
     direction = direction.astype(state.dtype)
     speeds = state.V @ direction
     shifted = state.X + np.outer(speeds, _shift(background, state.time("P")) * direction)
@@ -94,30 +97,29 @@ class Painting:
         with together(pm.comm):
             if pm.ndim not in (2, 3) or pm.dtype.kind != "f":
                 raise ValueError(f"The mesh must be 2D or 3D with dtype 'f4' or 'f8', not {pm.ndim}D with {pm.dtype}.")
-            X, weights, options = (
-                as_particle_array("X", X, pm.ndim),
-                as_finite_floats("weights", weights),
-                ForceOptions(window),
-            )
+            X, weights = as_particle_array("X", X, pm.ndim), as_finite_floats("weights", weights)
             if weights.shape not in ((), (len(X),)):
                 raise ValueError(f"weights must be one number or {len(X)}, one a point, not of shape {weights.shape}.")
-        dtype = np.result_type(*set(pm.comm.allgather(X.dtype)))
-        self._X, self._weights = X.astype(dtype), np.broadcast_to(weights.astype(dtype), len(X))
+            options = ForceOptions(window)
+        require_same(pm.comm, "windows", options)
+        self._X, self._weights = X.astype(np.result_type(*set(pm.comm.allgather(X.dtype)))), weights.copy()
         self._gravity = ReverseGravity(pm, options, thread_count(pm.comm, threads))
 
+    @quiet_overflow
     def field(self) -> RealField:
         gravity, X = self._gravity, self._X
-        field = gravity.pm.create(
-            "real", value=gravity.reverse.weighted(X, np.zeros(X.shape, X.dtype), self._weights, 0.0)
-        )
+        cells = gravity.reverse.weighted(X, np.zeros(X.shape, X.dtype), np.full(len(X), self._weights, X.dtype), 0.0)
+        field = gravity.pm.create("real", value=unless_overflowed(gravity.pm.comm, cells))
         gravity.release()
         return field
 
+    @quiet_overflow
     def pull(self, by_cells: Field | ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         gravity, X = self._gravity, self._X
         gravity.reverse.hold(as_cells("The derivative by the cells", by_cells, gravity.pm), 0.0)
-        by_X, unmoved = np.zeros((2, *X.shape), X.dtype)
+        by_X, unmoved = np.zeros(X.shape, X.dtype), np.zeros(X.shape, X.dtype)
         gravity.reverse.add_slopes(X, unmoved, by_X)
         by_weights = gravity.reverse.values(X, unmoved)
         gravity.release()
-        return by_X * self._weights[:, None], by_weights
+        by_X *= self._weights[..., None]
+        return unless_overflowed(gravity.pm.comm, by_X), by_weights

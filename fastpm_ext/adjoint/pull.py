@@ -8,7 +8,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from pmesh.pm import RealField
 
-from ..parallel.mpi import together
+from ..parallel.mpi import require_same, together
+from ..space.overflow import quiet_overflow, unless_overflowed
 from ..space.state import State, as_finite_floats
 from .course import Course
 from .legs import Leg
@@ -34,12 +35,14 @@ class Pull:
         """The loss's derivative by each cell of the linear field."""
         return self.with_cosmology(X=X, V=V)[0]
 
+    @quiet_overflow
     def with_cosmology(
         self, *names: str, X: ArrayLike | None = None, V: ArrayLike | None = None
     ) -> tuple[RealField, dict[str, float]]:
         """The same field, and the derivatives by any of "Omega_m", "Omega_k", "w0" and "wa".
 
-        They hold the linear field, the stages' scale factors and any neutrinos' transfer functions fixed.
+        They hold the linear field, the stages' scale factors and any neutrinos' transfer functions fixed, and are
+        summed over the ranks.
         """
         course = self.course
         with together(self._comm):
@@ -51,17 +54,16 @@ class Pull:
             by_P = np.zeros(*like) if V is None else derivative_by("V", V, *like)
             by_P *= State.H0 / course.schedule.stages[-1]
             sides = [[*map(course.with_parameters, on_both_sides(course.start.background, name))] for name in names]
-        if len(set(self._comm.allgather(names))) > 1:
-            raise ValueError("The ranks were given different parameters. All must name the same.")
-        with np.errstate(over="ignore", invalid="ignore"):  # reported below
-            start, by_legs = self._to_start(by_S, by_P, with_legs=bool(names))
-            del by_S, by_P
-            gradient = start.gradient()
-        if not self._comm.allreduce(bool(np.isfinite(gradient.value).all()), MPI.LAND):
-            raise ValueError("The gradient has overflowed. Scale the loss down, or give the mesh dtype='f8'.")
+        require_same(self._comm, "parameters", *names)
+        start, by_legs = self._to_start(by_S, by_P, with_legs=bool(names))
+        del by_S, by_P
+        unless_overflowed(self._comm, (gradient := start.gradient()).value)
         of_start = start.changes([(low.start, high.start) for low, high in sides]) if names else []
         changes = [part + _change_of_legs(course, by_legs, *pair) for part, pair in zip(of_start, sides, strict=True)]
         return gradient, {name: change / STEP for name, change in zip(names, changes, strict=True)}
+
+    def __getstate__(self) -> None:
+        raise TypeError("A pull cannot be pickled or copied. Keep the linear field, and call Solver.vjp again.")
 
     def _to_start(self, by_S: np.ndarray, by_P: np.ndarray, with_legs: bool) -> tuple[ReverseStart, list[Leg]]:
         course, (Q, S, P) = self.course, self._end
@@ -81,8 +83,7 @@ def derivative_by(name: str, values: ArrayLike, shape: tuple[int, ...], dtype: n
     """A checked copy."""
     if np.shape(values) != shape:
         raise ValueError(f"The derivative by {name} must have this rank's shape {shape}, not {np.shape(values)}.")
-    with np.errstate(over="ignore"):
-        return as_finite_floats(f"The derivative by {name}", values).astype(dtype)
+    return as_finite_floats(f"The derivative by {name}", values).astype(dtype)
 
 
 def _checksum(arrays: Sequence[np.ndarray]) -> list[int]:

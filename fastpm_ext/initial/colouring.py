@@ -1,14 +1,15 @@
 """From white noise to a linear field, and back for its derivatives."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 from pmesh.pm import ComplexField, Field, RealField
 
 from ..space.fourier import Grid
-from .linear import Power, as_cells
+from ..space.overflow import quiet_overflow, unless_overflowed
+from .linear import Power, as_cells, own_copy
 from .nongaussian import pull_quadratic_noise, quadratic_noise
 
 
@@ -25,6 +26,14 @@ class Colouring:
     of_potential: Power | None  # with f_NL
     threads: int
 
+    def frozen(self) -> Self:
+        """One that later changes of the noise or the spectrum cannot reach."""
+        pm = self.noise.pm
+        gain = self.filtered(pm.create("complex", value=1)).value.real.copy()
+        return replace(
+            self, noise=own_copy(self.noise), filtered=lambda modes: pm.create("complex", value=modes.value * gain)
+        )
+
     def field(self) -> ComplexField:
         noise = self.noise
         if self.of_potential:
@@ -36,6 +45,7 @@ class Colouring:
             field.attrs |= {"f_NL": self.f_NL} | ({} if self.shape == "local" else {"f_NL_shape": self.shape})
         return field
 
+    @quiet_overflow
     def pull(self, by_field: Field | ArrayLike) -> RealField:
         """A loss's derivative by each cell of the noise. A real filter is its own transpose."""
         pm, grid = self.noise.pm, Grid(self.noise.pm, self.threads)
@@ -44,4 +54,4 @@ class Colouring:
         if self.of_potential:
             by_square = pull_quadratic_noise(self.noise, self.amplitude, self.of_potential, self.shape, grid, by_noise)
             by_noise.value += self.f_NL / self.amplitude * by_square
-        return pm.create("real", value=grid.inverse(by_noise.value))
+        return pm.create("real", value=unless_overflowed(pm.comm, grid.inverse(by_noise.value)))

@@ -46,13 +46,16 @@ class Start:
             return [0.0], [float(1 / self.background.D(self.a_linear))]
         return growth_factors(self.background, self.a, self.a_linear, self.terms, self.spectral)
 
-    def growth(self, k: np.ndarray) -> np.ndarray:
+    @property
+    def growth(self) -> Radial:
         """What makes of the field that of `a_linear` which the background's growth takes to the particles' at `a`."""
         D, neutrinos, field = self.background.D, self.neutrinos, self.field
         if neutrinos is None:
-            return np.full(np.shape(k), D(self.a_linear) / D(field.a))
-        share, since = (1.0, field.a) if field.total_in is None else cold_share(k, neutrinos, field.a, field.total_in)
-        return share * D(self.a_linear) / D(self.a) * neutrinos.D(k, self.a) / neutrinos.D(k, since)
+            return lambda k: np.full(np.shape(k), D(self.a_linear) / D(field.a))
+        share, since = (
+            (np.ones_like, field.a) if field.total_in is None else cold_share(neutrinos, field.a, field.total_in)
+        )
+        return lambda k: share(k) * D(self.a_linear) / D(self.a) * neutrinos.D(k, self.a) / neutrinos.D(k, since)
 
     @property
     def rate(self) -> Radial | None:

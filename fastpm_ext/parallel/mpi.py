@@ -3,7 +3,7 @@
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
 from typing import TypeVar, cast
@@ -42,6 +42,12 @@ def on_root(comm: Comm, work: Callable[[], Result]) -> Result:
     with together(comm):
         result = work() if comm.rank == 0 else None
     return cast(Result, comm.bcast(result))
+
+
+def require_same(comm: Comm, what: str, *given: Hashable) -> None:
+    """Collective."""
+    if len(set(comm.allgather(given))) > 1:
+        raise ValueError(f"The ranks were given different {what}. All must pass the same.")
 
 
 def _first_failure(comm: Comm, error: Exception | None) -> Exception | None:

@@ -16,8 +16,8 @@ from ..initial.linear import FieldLike, own_copy
 from ..lightcone import Lightcone
 from ..loop.fastpm_step import FastPMStep
 from ..loop.observers import AtEachStage, Observer
-from ..loop.systems import on_every_rank, prepare_state
-from ..parallel.mpi import together
+from ..loop.systems import on_every_rank, overrides, prepare_state
+from ..parallel.mpi import require_same, together
 from ..space.shapes import Monitor, Particles, SolverState
 from ..space.state import require_particles
 from ..states.vector import StateVector
@@ -192,9 +192,9 @@ class Solver(Starts):
                 raise TypeError("vjp begins with a linear field, not with particles. Give it what lpt would get.")
             if self.force.softening:
                 raise ValueError('The pair force has no adjoint. Leave out softening, or take the preset "fast".')
-            kind = type(self)
-            if type(self.nbodystep) is not FastPMStep or (kind.lpt, kind.nbody) != (Solver.lpt, Solver.nbody):
-                raise ValueError(f"{kind.__name__}'s own nbodystep, lpt or nbody has no adjoint. Use a plain Solver.")
+            own = [name for name in ("lattice", "lpt", "nbody") if overrides(self, name)]
+            if own := own + ["nbodystep"] * (type(self.nbodystep) is not FastPMStep):
+                raise ValueError(f"{type(self).__name__}'s own {own[0]} has no adjoint. Use a plain Solver.")
             if whole("order", order) > 2:
                 raise ValueError(f"LPT has an adjoint up to order 2, not {order}. Lower it, and start earlier.")
             stages = listed(stages)
@@ -206,10 +206,7 @@ class Solver(Starts):
 
     def _compare_ranks(self, schedule: Schedule, *more: object) -> None:
         asked = (schedule.stepper.name, self.force, schedule.stages.tobytes(), *more)
-        if len(set(self.pm.comm.allgather(asked))) > 1:
-            raise ValueError(
-                "The ranks were given different stages, steppers, forces or outputs. All must pass the same."
-            )
+        require_same(self.pm.comm, "stages, steppers, forces or outputs", *asked)
 
     def _review_run(
         self, state: StateVector, schedule: Schedule, outputs: Sequence[float], lightcone: Lightcone | None

@@ -1,7 +1,6 @@
-"""The solver's initial conditions."""
+"""The methods of `Solver` that lead from a seed to the first state. All are collective."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any
@@ -14,7 +13,7 @@ from ..gravity.force import Gravity
 from ..gravity.options import ForceOptions
 from ..initial.cold import grow, holds_total, make_cold
 from ..initial.colouring import Colouring
-from ..initial.linear import FieldLike, Power, as_modes, checked_power, colour, own_copy
+from ..initial.linear import FieldLike, Power, as_modes, checked_power, colour
 from ..initial.lpt import MOST_ORDER, force_weights
 from ..initial.noise import pmesh_noise_is_sound, white_noise
 from ..initial.nongaussian import SHAPES, potential_power, primordial_parameters
@@ -23,7 +22,7 @@ from ..io.field_checks import noise_factor, why_not_noise
 from ..io.field_statement import DESCRIPTIONS, Statement, of_mesh
 from ..io.power_table import PowerTable
 from ..loop.driver import run
-from ..loop.systems import OwnForce
+from ..loop.systems import OwnForce, overrides
 from ..parallel.mpi import together
 from ..space.fourier import Grid
 from ..space.lattice import lattice_positions
@@ -32,14 +31,13 @@ from ..steppers import PiIntegrator, Step, Stepper, get_stepper
 from ..steppers.operations import Stage
 from ..steppers.schedule import AT_ZERO, checked_step
 from ..support.checks import finite, one_of, positive, whole
+from ..support.doubts import warn_caller
 from ..time.dark_energy import other_table_of_w
 from ..time.stages import same_time, time_type
 from .base import SolverBase, checked_options
 
 
 class Starts(SolverBase):
-    """The methods of `Solver` that lead from a seed to the first state. All are collective."""
-
     def whitenoise(self, seed: int, unitary: bool = False, paired: bool = False) -> ComplexField:
         """Gaussian noise: pmesh's, where that is sound. `unitary` fixes the amplitudes; `paired` reverses the sign."""
         if whole("seed", seed, minimum=0) >= 2**32:
@@ -75,28 +73,44 @@ class Starts(SolverBase):
         return self._colouring(whitenoise, Pk, False, f_NL, f_NL_shape, A_s, n_s, h, matter).field()
 
     def linear_vjp(
-        self, whitenoise: FieldLike, Pk: Power, **options: Any
-    ) -> tuple[RealField, Callable[[Field | ArrayLike], RealField]]:
-        """The field of `linear`, with the same `options` but in real space, and its pull.
+        self,
+        whitenoise: FieldLike,
+        Pk: Power,
+        *,
+        f_NL: float = 0.0,
+        f_NL_shape: str = "local",
+        A_s: float | None = None,
+        n_s: float | None = None,
+        h: float | None = None,
+        matter: str | None = None,
+    ) -> tuple[RealField, Callable[[Field | ArrayLike], RealField | np.ndarray]]:
+        """The field of `linear`, in real space, and its pull.
 
-        That takes a loss's derivative by each cell of the field, and returns it by each cell of the noise.
-        An array of noise may have any variance here, as an optimiser's does.
+        That takes a loss's derivative by each cell of the field, and returns it by each cell of the noise: as the whole
+        array if the noise was one, and else as a `RealField`. An array is in units of 1 a cell, whatever its variance.
         """
-        colouring = self._colouring(whitenoise, Pk, True, **options)
+        if overrides(self, "linear"):
+            raise ValueError(f"{type(self).__name__}'s own linear has no adjoint. Use a plain Solver.")
+        colouring = self._colouring(whitenoise, Pk, True, f_NL, f_NL_shape, A_s, n_s, h, matter).frozen()
         modes = colouring.field()
         field = modes.pm.create("real", value=Grid(modes.pm, self.threads).inverse(modes.value))
         field.attrs = modes.attrs
-        return field, colouring.pull
+        # NumPy makes a field of array - field, and a field has other units.
+        return field, (lambda by: colouring.pull(by).preview()) if _is_array(whitenoise) else colouring.pull
 
     def _colouring(
-        self, whitenoise: FieldLike, Pk: Power, is_fitted: bool, f_NL: float = 0.0, f_NL_shape: str = "local",
-        A_s: float | None = None, n_s: float | None = None, h: float | None = None, matter: str | None = None,
+        self, whitenoise: FieldLike, Pk: Power, is_fitted: bool, f_NL: float, f_NL_shape: str, A_s: float | None,
+        n_s: float | None, h: float | None, matter: str | None,
     ) -> Colouring:  # fmt: skip
         shape = one_of("f_NL_shape", f_NL_shape, SHAPES)
         whitenoise, stated = self._opened(whitenoise)
         noise = as_modes("The white noise", whitenoise, self.pm)
-        is_drawn = isinstance(whitenoise, Field) and "seed" in stated.origin  # which spares a pass over the modes
-        amplitude = 1.0 if is_drawn else _noise_amplitude(whitenoise, noise, is_fitted)
+        if is_fitted and _is_array(whitenoise):
+            amplitude = float(np.sqrt(noise.Nmesh.prod()))
+        elif isinstance(whitenoise, Field) and "seed" in stated.origin:  # which spares a pass over the modes
+            amplitude = 1.0
+        else:
+            amplitude = _noise_amplitude(whitenoise, noise)
         of_potential = None
         if finite("f_NL", f_NL):
             if self.pm.ndim != 3:
@@ -115,7 +129,6 @@ class Starts(SolverBase):
                 grow(field, self.background, neutrinos, a, self.a_linear)
             return field
 
-        noise = own_copy(noise) if is_fitted else noise
         return Colouring(noise, stated.origin, amplitude, filtered, float(f_NL), shape, of_potential, self.threads)
 
     def lattice(self, shift: float = 0.0) -> np.ndarray:
@@ -197,19 +210,17 @@ class Starts(SolverBase):
             return self.a_linear
         if isinstance(Pk, PowerTable):
             return a
-        warnings.warn(
+        warn_caller(
             f"This spectrum is of z = {redshift:g}, but is used as it is for a_linear = {self.a_linear:g}, as fastpm "
-            f"would. Unless you mean that, give the Solver a_linear={a:.6g}.",
-            stacklevel=3,
+            f"would. Unless you mean that, give the Solver a_linear={a:.6g}."
         )
         return self.a_linear
 
     def _opened(self, field: FieldLike) -> tuple[Any, Statement]:
         """The field that is really read, which for nbodykit's views is their base, and what it states."""
         if getattr(field, "actions", None):
-            warnings.warn(
-                "The filters of this mesh are not applied, as in fastpm. To have them, pass mesh.compute('complex').",
-                stacklevel=3,
+            warn_caller(
+                "The filters of this mesh are not applied, as in fastpm. To have them, pass mesh.compute('complex')."
             )
         while hasattr(base := getattr(field, "base", None), "to_field"):
             field = base
@@ -247,9 +258,9 @@ class Starts(SolverBase):
         modes = as_modes("The linear field", linear, self.pm)
         # Scripts may colour the noise in place, so its values have the last word.
         if getattr(linear, "drawn_as_noise", False) and noise_factor(modes) == 1:
-            warnings.warn("This is white noise, not a linear field. Pass it through Solver.linear first.", stacklevel=3)
+            warn_caller("This is white noise, not a linear field. Pass it through Solver.linear first.")
         for doubt in self._doubts(linear, stated):
-            warnings.warn(doubt, stacklevel=3)
+            warn_caller(doubt)
         since = self.a_linear
         if hasattr(linear, "Plin"):  # nbodykit's LinearMesh
             since = self._time_of(linear.Plin)
@@ -258,10 +269,9 @@ class Starts(SolverBase):
         Pk = getattr(linear, "Plin", None)
         is_total = holds_total(Pk, None, self.neutrinos, since, self.pm) if Pk else stated.is_total
         if hasattr(linear, "Plin") and not pmesh_noise_is_sound(modes.pm):
-            warnings.warn(
+            warn_caller(
                 f"On a mesh of {modes.Nmesh.tolist()}, the noise of nbodykit's LinearMesh is not random. "
-                "Use even sides, the first two equal, or Solver.whitenoise.",
-                stacklevel=3,
+                "Use even sides, the first two equal, or Solver.whitenoise."
             )
         return LinearField(modes, since, stated.origin, stated.cosmology if is_total else None)
 
@@ -283,24 +293,26 @@ def lpt_of(header: Mapping[str, Any]) -> tuple[int, bool] | None:
     return (int(made[1] or 2), made[2] != "fastpm") if made and len(header.get("stages", ())) < 2 else None
 
 
-def _noise_amplitude(given: FieldLike, noise: ComplexField, is_fitted: bool) -> float:
+def _noise_amplitude(given: FieldLike, noise: ComplexField) -> float:
     """The factor that gives the modes unit variance. Fields and arrays have a convention, and need not be random."""
     factor = noise_factor(noise)
     if isinstance(given, Field):
         if factor not in (None, 1):
-            warnings.warn(
+            warn_caller(
                 "This noise has unit variance a cell, but a pmesh field is taken to have it a mode, as in fastpm. "
-                f"Unless you mean that, multiply it by {factor:.6g}, or pass it as an array.",
-                stacklevel=3,
+                f"Unless you mean that, multiply it by {factor:.6g}, or pass it as an array."
             )
         return 1.0
     if factor is None:
         problem = f"This noise {why_not_noise(noise)}. Rescale it, or give a density contrast to Solver.lpt."
         if hasattr(given, "path"):  # a file's normalisation could be either
             raise ValueError(problem)
-        if not is_fitted:
-            warnings.warn(f"{problem} It is taken to have unit variance a cell.", stacklevel=3)
+        warn_caller(f"{problem} It is taken to have unit variance a cell.")
     return factor or float(np.sqrt(noise.Nmesh.prod()))
+
+
+def _is_array(field: FieldLike) -> bool:
+    return not (isinstance(field, Field) or hasattr(field, "to_field"))
 
 
 def _is_scaled(linear: Any) -> bool:

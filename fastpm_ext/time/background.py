@@ -242,8 +242,11 @@ class Background:
         D, F = math.log1p(2 / 3 * equality), 0.5 * math.log1p(equality)
         grid = np.linspace(math.log(_EARLIEST), math.log(self.a_max), 4000)
         start = [D, F, 2 * D, D + F]
-        logs = solve_ivp(slopes, grid[[0, -1]], start, "DOP853", grid, rtol=1e-13, atol=1e-14, max_step=0.25)
-        if not logs.success:
+        try:
+            logs = solve_ivp(slopes, grid[[0, -1]], start, "DOP853", grid, rtol=1e-13, atol=1e-14, max_step=0.25)
+        except OverflowError:
+            logs = None
+        if not (logs and logs.success):
             raise ValueError(f"The growth of {self} cannot be integrated. Check its parameters.")
         return make_interp_spline(grid, logs.y.T, k=7)
 

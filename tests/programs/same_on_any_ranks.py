@@ -69,7 +69,7 @@ def gradients():
             by_linear, by_run = to_linear.with_cosmology("Omega_m", **to_state(by_seen))
             by_shift = to_state.with_cosmology("w0", positions=by_seen)[1]
             sums = [by_run["Omega_m"], by_shift["w0"], state.comm.allreduce(by_weights @ state.Q[:, 1])]
-            found.append([whole_field(field), whole_field(to_noise(by_linear)), sums])
+            found.append([whole_field(field), to_noise(by_linear), sums])
         for shared, alone in zip(*found, strict=True):
             np.testing.assert_allclose(shared, alone, rtol=0, atol=1e-9 * np.abs(alone).max())
 
@@ -355,6 +355,8 @@ def failures():
     refused_everywhere(lambda: pull(X=state.X[is_last:]), "shape")
     refused_everywhere(lambda: pull.with_cosmology(*["w0"] * is_last, X=state.X), "different parameters")
     refused_everywhere(lambda: solver.vjp(np.zeros(solver.pm.Nmesh), STAGES, 1 + is_last), "All must pass the same")
+    refused_everywhere(lambda: adjoint.paint(solver.pm, state.X, 1, "cubic" if is_last else "cic"), "different windows")
+    refused_everywhere(lambda: adjoint.redshift_space(state, (int(is_last), 0, 1)), "different lines of sight")
     refused_everywhere(lambda: adjoint.paint(solver.pm, spoiled(np.inf).X), "NaN")
     refused_everywhere(lambda: read_snapshot(folder / "nothing"), "No snapshot")
     refused_everywhere(lambda: first_state(solver).save(Path(__file__)), "exists already")
