@@ -43,7 +43,8 @@ def start(*arguments, ranks=1, cwd=None, **variables):
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
-    env = os.environ | crowded | {"PATH": path, "PYTHONPATH": str(ROOT / "tests")} | variables
+    modules = os.pathsep.join(str(ROOT / folder) for folder in ("tests", "tests/programs/without_jax"))
+    env = os.environ | crowded | {"PATH": path, "PYTHONPATH": modules} | variables
     command = [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, env=env, cwd=cwd, text=True, start_new_session=True, **streams)

@@ -283,6 +283,8 @@ def test_bad_derivatives_are_refused():
         (lambda: pull(X=1j * state.X), "real numbers"),
         (lambda: pull(X=1e300 * state.X.astype(float)), "overflowed"),
         (lambda: adjoint.redshift_space(state)[1](np.full(state.X.shape, 1e300)), "overflowed"),
+        (lambda: adjoint.redshift_space(state, (1, 1, 1))[1](np.full(state.X.shape, 3e38)), "overflowed"),
+        (lambda: solver.linear_vjp(1e37 * np.eye(8)[None].repeat(8, 0), lambda k: 1e12 * power(k)), "overflowed"),
         (lambda: adjoint.paint(solver.pm, state.X, 3e38), "overflowed"),
         (lambda: adjoint.paint(solver.pm, state.X)[1](np.full((8, 8, 8), 1e300)), "overflowed"),
         (lambda: solver.linear_vjp(np.ones((8, 8, 8)), power)[1](np.full((8, 8, 8), 1e300)), "overflowed"),

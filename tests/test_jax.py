@@ -102,6 +102,7 @@ def test_painting_has_the_same_gradients(backend, monkeypatch):
     assert value == pytest.approx((by * field.value).sum())
     for found, expected in zip(gradients, pull(by), strict=True):
         np.testing.assert_array_equal(found, expected)
+    assert painted(pm, X, weights > 0).sum() == pytest.approx((weights > 0).sum())
     assert loss(X, 2.0)[1][1] == pytest.approx(pull(by)[1].sum())
 
 
@@ -174,6 +175,17 @@ def test_mistakes_are_refused_outside_jax():
         simulator(solver, STAGES)
 
 
+def test_calls_outside_jit_compile_once(density, caplog):
+    linear, model = density
+    gradient = jax.grad(lambda cells: (model(cells) ** 2).sum())
+    with jax.log_compiles():
+        gradient(linear)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        gradient(linear / 2)
+        assert "Compiling" not in caplog.text
+
+
 def test_a_plan_is_doubted_in_other_cosmologies():
     solver = small_solver()
     run = simulator(solver, STAGES, stepper=Plan(STAGES, [0, 0, 0], solver.setup()))
@@ -192,13 +204,11 @@ for _ in range(5):
 
 
 def test_parallel_devices_do_not_wait_for_each_other():
-    result = launch("-c", TWO_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    result = launch("-c", TWO_DEVICES, PYTHONPATH="", XLA_FLAGS="--xla_force_host_platform_device_count=2")
     np.testing.assert_allclose(json.loads(result.stdout.splitlines()[-1]), [1e5, 1e5], rtol=1e-2)
 
 
 WITHOUT_JAX = """
-import sys
-sys.modules["jax"] = None
 from gradients import check_slope
 from helpers import small_solver
 check_slope(small_solver(ndim=2))

@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -89,9 +89,15 @@ def simulator(
 
 def painted(pm: ParticleMesh, X: Array, weights: Array = 1.0, window: str | None = None) -> Array:
     """The field of `adjoint.paint` as an array, which JAX can differentiate in reverse by `X` and by `weights`."""
-    Painting(_checked_mesh(pm), np.zeros((0, pm.ndim)), 1.0, window, None)  # refuses before JAX does
+    _checked_mesh(pm)
     X = _shaped("X", X, (*jnp.shape(X)[:1], pm.ndim), pm.dtype)
     weights = _shaped("weights", weights, X.shape[: min(jnp.ndim(weights), 1)], pm.dtype)
+    return _painter(pm, window)(X, jnp.broadcast_to(weights, len(X)))
+
+
+@lru_cache(maxsize=8)
+def _painter(pm: ParticleMesh, window: str | None) -> Callable:
+    Painting(pm, np.zeros((0, pm.ndim)), 1.0, window, None)  # refuses before JAX does
     cells = jax.ShapeDtypeStruct(tuple(pm.Nmesh.tolist()), pm.dtype)
 
     def forward(*points: Array) -> tuple:
@@ -100,13 +106,13 @@ def painted(pm: ParticleMesh, X: Array, weights: Array = 1.0, window: str | None
     def backward(points: tuple, by: Array) -> tuple:
         return _call(lambda X, weights, by: Painting(pm, X, weights, window, None).pull(by), points, *points, by)
 
-    return _with_pull(forward, backward)(X, jnp.broadcast_to(weights, len(X)))
+    return _with_pull(forward, backward)
 
 
 def _with_pull(forward: Callable[..., tuple], backward: Callable[..., tuple]) -> Callable:
     function = jax.custom_vjp(lambda first, second: forward(first, second)[0])
     function.defvjp(forward, backward)
-    return function
+    return jax.jit(function)  # or each call outside jit would compile its callbacks anew, and JAX would keep them all
 
 
 def _call(function: Callable, like: Any, *arguments: Any) -> Any:
@@ -138,7 +144,7 @@ def _guarded(function: Callable, shapes: Any, *arguments: Any) -> Any:
 def _shaped(name: str, values: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     if not isinstance(values, jax.Array):
         values = np.asarray(values)  # of a pmesh field too
-    if values.shape != shape or values.dtype.kind not in "fiu":
+    if values.shape != shape or not (values.dtype.kind in "biu" or jnp.issubdtype(values.dtype, jnp.floating)):
         remedy = " Of Fourier modes, take c2r().value." * (values.dtype.kind == "c")
         raise ValueError(f"{name} must be real and of shape {shape}, not {values.dtype} of {values.shape}.{remedy}")
     return jnp.asarray(values, dtype)

@@ -39,14 +39,14 @@ class ShiftPull:
             checked_names(background, names)
             shape = len(self._speeds), len(self._direction)
             by_X = derivative_by("the positions", positions, shape, self._speeds.dtype)
-        by_shift = unless_overflowed(self._comm, by_X) @ self._direction
+        by_shift = by_X @ self._direction
         by_scale = self._comm.allreduce(np.einsum("i,i", by_shift, self._speeds, dtype=float))
 
         def by_parameter(name: str) -> float:
             low, high = (_shift(replace(background, **side), self._a) for side in on_both_sides(background, name))
             return float(by_scale * (high - low) / STEP)
 
-        by_V = np.outer(by_shift, _shift(background, self._a) * self._direction)
+        by_V = unless_overflowed(self._comm, np.outer(by_shift, _shift(background, self._a) * self._direction))
         return {"X": by_X, "V": by_V}, {name: by_parameter(name) for name in names}
 
 
@@ -97,7 +97,7 @@ class Painting:
         with together(pm.comm):
             if pm.ndim not in (2, 3) or pm.dtype.kind != "f":
                 raise ValueError(f"The mesh must be 2D or 3D with dtype 'f4' or 'f8', not {pm.ndim}D with {pm.dtype}.")
-            X, weights = as_particle_array("X", X, pm.ndim), as_finite_floats("weights", weights)
+            X, weights = as_particle_array("X", X, pm.ndim), as_finite_floats("weights", np.multiply(weights, 1))
             if weights.shape not in ((), (len(X),)):
                 raise ValueError(f"weights must be one number or {len(X)}, one a point, not of shape {weights.shape}.")
             options = ForceOptions(window)
@@ -122,4 +122,4 @@ class Painting:
         by_weights = gravity.reverse.values(X, unmoved)
         gravity.release()
         by_X *= self._weights[..., None]
-        return unless_overflowed(gravity.pm.comm, by_X), by_weights
+        return unless_overflowed(gravity.pm.comm, by_X), unless_overflowed(gravity.pm.comm, by_weights)

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import warnings
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
@@ -19,6 +18,7 @@ from ..parallel.mpi import Comm
 from ..space.state import as_finite_floats
 from ..steppers import PiIntegrator, Step
 from ..steppers.pi import bullfrog_p
+from ..support.doubts import warn_caller
 from ..time.background import Background
 from ..time.dark_energy import other_table_of_w
 from ..time.stages import checked_stages, same_time
@@ -72,10 +72,9 @@ class Plan(PiIntegrator):
         if "Omega_m" in self.setup and (other := other_table_of_w(setup, self.setup, 0.01)):
             changes.append(other)
         if changes:
-            warnings.warn(
+            warn_caller(
                 f"This plan was calibrated for another resolution, force or cosmology: {'; '.join(changes)}. "
-                "Its errors are unknown here. Calibrate again.",
-                stacklevel=3,
+                "Its errors are unknown here. Calibrate again."
             )
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False, comm: Comm | None = None) -> None:

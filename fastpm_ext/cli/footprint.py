@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from importlib.util import find_spec
 
 from pfft import split_size_2d
 
@@ -15,6 +16,7 @@ from .description import Run
 # Python with MPI, numba and SciPy; and nbodykit with CLASS's tables on top of that.
 _INTERPRETER, _CLASS = 220e6, 180e6
 _NEIGHBOUR_KERNELS, _HALOTOOLS = 40e6, 200e6
+_JAX = 115e6  # which nbodykit imports wherever it is installed
 _ACROSS_RANKS = 50e6  # measured on 2 to 8 ranks, beyond the arrays in use
 _GHOSTS = GHOSTS_BELOW + GHOSTS_ABOVE
 _TRAVEL = 5.0  # Mpc/h along an axis, on average, by z = 0
@@ -82,7 +84,9 @@ def bytes_per_rank(run: Run, ranks: int, extra_states: int = 0) -> float:
         starting = max(starting, small_mesh * meshes_held(config.initial.f_NL_shape) - state)
     starting += small_mesh * (output.noise + run.universe.has_neutrinos)
 
-    libraries = _INTERPRETER + _CLASS * (config.cosmology.radiation or run.uses_class or run.universe.has_neutrinos)
+    has_class = config.cosmology.radiation or run.uses_class or run.universe.has_neutrinos
+    libraries = _INTERPRETER + _CLASS * has_class
+    libraries += _JAX * bool((has_class or config.galaxies.model) and find_spec("jax"))
     libraries += _NEIGHBOUR_KERNELS * bool(run.split or output.halos or cone)
     libraries += _HALOTOOLS * bool(config.galaxies.model)
     libraries += _ACROSS_RANKS * (ranks > 1)

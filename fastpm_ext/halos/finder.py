@@ -8,7 +8,7 @@ import numpy as np
 
 from ..analysis.tracers import Catalog
 from ..io.record import header_attributes, in_solar_masses
-from ..parallel.mpi import together
+from ..parallel.mpi import require_same, together
 from ..parallel.sorting import arranged, places_in_order
 from ..parallel.threads import thread_count
 from ..space.shapes import Particles
@@ -113,8 +113,7 @@ def halo_table(
             attributes["masses"], spacing = " ".join(names), float(box.prod() / state.csize) ** (1 / 3)
             mass, widest = attributes["ParticleMass"], box.min() / 2
             spheres = Spheres(names, _background(state), spacing, mass, widest, comm, threads)
-    if len(set(comm.allgather((reach, least, names, with_labels)))) > 1:
-        raise ValueError("The ranks were given different arguments for their halos. All must pass the same.")
+    require_same(comm, "arguments for their halos", reach, least, names, with_labels)
     if solver := getattr(state, "solver", None):
         solver.gravity.release()  # the search takes the force mesh's place in memory
 

@@ -46,6 +46,13 @@ class Colouring:
         return field
 
     @quiet_overflow
+    def cells(self) -> RealField:
+        modes, pm = self.field(), self.noise.pm
+        field = pm.create("real", value=unless_overflowed(pm.comm, Grid(pm, self.threads).inverse(modes.value)))
+        field.attrs = modes.attrs
+        return field
+
+    @quiet_overflow
     def pull(self, by_field: Field | ArrayLike) -> RealField:
         """A loss's derivative by each cell of the noise. A real filter is its own transpose."""
         pm, grid = self.noise.pm, Grid(self.noise.pm, self.threads)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..halos.definitions import checked_masses
 from ..parallel.memory import available_bytes
-from ..parallel.mpi import Comm
+from ..parallel.mpi import Comm, require_same
 from ..space.state import State
 from ..time.background import Background
 from ..time.stages import not_after
@@ -89,8 +89,7 @@ class Lightcone:
         request, recorder, comm = Request(self.geometry, self.products), self._source, state.comm
         if len(state.BoxSize) != 3 or (np.diff(stages) < 0).any():
             raise ValueError("A light cone needs a run in 3D, forwards in time.")
-        if len(set(comm.allgather((request, self._folder, self._overwrite, type(recorder))))) > 1:
-            raise ValueError("The ranks were given different light cones. All must pass the same.")
+        require_same(comm, "light cones", request, self._folder, self._overwrite, type(recorder))
         if isinstance(recorder, Result):
             raise ValueError("This light cone was read from a folder. Make a new Lightcone for a new run.")
         doubts = []

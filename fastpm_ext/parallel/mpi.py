@@ -3,7 +3,7 @@
 import pickle
 import sys
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
 from typing import TypeVar, cast
@@ -44,7 +44,7 @@ def on_root(comm: Comm, work: Callable[[], Result]) -> Result:
     return cast(Result, comm.bcast(result))
 
 
-def require_same(comm: Comm, what: str, *given: Hashable) -> None:
+def require_same(comm: Comm, what: str, *given: object) -> None:
     """Collective."""
     if len(set(comm.allgather(given))) > 1:
         raise ValueError(f"The ranks were given different {what}. All must pass the same.")

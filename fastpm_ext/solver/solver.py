@@ -192,9 +192,10 @@ class Solver(Starts):
                 raise TypeError("vjp begins with a linear field, not with particles. Give it what lpt would get.")
             if self.force.softening:
                 raise ValueError('The pair force has no adjoint. Leave out softening, or take the preset "fast".')
-            own = [name for name in ("lattice", "lpt", "nbody") if overrides(self, name)]
-            if own := own + ["nbodystep"] * (type(self.nbodystep) is not FastPMStep):
-                raise ValueError(f"{type(self).__name__}'s own {own[0]} has no adjoint. Use a plain Solver.")
+            is_own = {name: overrides(self, name) for name in ("lattice", "lpt", "nbody")}
+            is_own["nbodystep"] = type(self.nbodystep) is not FastPMStep
+            for name in filter(is_own.get, is_own):
+                raise ValueError(f"{type(self).__name__}'s own {name} has no adjoint. Use a plain Solver.")
             if whole("order", order) > 2:
                 raise ValueError(f"LPT has an adjoint up to order 2, not {order}. Lower it, and start earlier.")
             stages = listed(stages)

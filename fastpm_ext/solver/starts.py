@@ -24,7 +24,6 @@ from ..io.power_table import PowerTable
 from ..loop.driver import run
 from ..loop.systems import OwnForce, overrides
 from ..parallel.mpi import together
-from ..space.fourier import Grid
 from ..space.lattice import lattice_positions
 from ..states.vector import StateVector
 from ..steppers import PiIntegrator, Step, Stepper, get_stepper
@@ -87,16 +86,14 @@ class Starts(SolverBase):
         """The field of `linear`, in real space, and its pull.
 
         That takes a loss's derivative by each cell of the field, and returns it by each cell of the noise: as the whole
-        array if the noise was one, and else as a `RealField`. An array is in units of 1 a cell, whatever its variance.
+        array if the noise was one, and else as a `RealField`. An array is in units of 1 a cell, also where its
+        variance would make `linear` take it as 1 a mode.
         """
         if overrides(self, "linear"):
             raise ValueError(f"{type(self).__name__}'s own linear has no adjoint. Use a plain Solver.")
         colouring = self._colouring(whitenoise, Pk, True, f_NL, f_NL_shape, A_s, n_s, h, matter).frozen()
-        modes = colouring.field()
-        field = modes.pm.create("real", value=Grid(modes.pm, self.threads).inverse(modes.value))
-        field.attrs = modes.attrs
         # NumPy makes a field of array - field, and a field has other units.
-        return field, (lambda by: colouring.pull(by).preview()) if _is_array(whitenoise) else colouring.pull
+        return colouring.cells(), (lambda by: colouring.pull(by).preview()) if _is_array(whitenoise) else colouring.pull
 
     def _colouring(
         self, whitenoise: FieldLike, Pk: Power, is_fitted: bool, f_NL: float, f_NL_shape: str, A_s: float | None,

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..support.doubts import warn_caller
 from ..support.limits import MOST_SUBSTEPS_IN_ALL
 from ..time.background import Background
 from ..time.stages import (
@@ -153,7 +154,7 @@ def _steps(stepper: Stepper, background: Background, times: np.ndarray) -> list[
         warnings.simplefilter("always")
         steps = [checked_step(stepper, Step(background, a0, a1)) for a0, a1 in pairwise(times)]
     for warning in {str(warning.message): warning for warning in caught}.values():
-        warnings.warn(warning.message, stacklevel=4)  # once a run, not once a step
+        warn_caller(warning.message)  # once a run, not once a step
     return steps
 
 
