@@ -175,9 +175,10 @@ def test_mistakes_are_refused_outside_jax():
         simulator(solver, STAGES)
 
 
-def test_calls_outside_jit_compile_once(density, caplog):
-    linear, model = density
-    gradient = jax.grad(lambda cells: (model(cells) ** 2).sum())
+def test_calls_outside_jit_compile_once(caplog):
+    solver = small_solver()
+    linear, run = linear_cells(solver), simulator(solver, STAGES)
+    gradient = jax.grad(lambda cells: (painted(solver.pm, run(cells)[0]) ** 2).sum())
     with jax.log_compiles():
         gradient(linear)
         assert "Compiling" in caplog.text

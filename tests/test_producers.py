@@ -15,7 +15,7 @@ from fastpm_ext import Background, read_snapshot
 from fastpm_ext.io.description import Answers, describe
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore:Masses are either stored", "ignore:Cannot decide the item"
+    "error::UserWarning", "ignore:Masses are either stored", "ignore:Cannot decide the item", "ignore:use backend="
 )
 
 

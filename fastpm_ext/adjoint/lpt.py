@@ -43,22 +43,16 @@ class ReverseStart:
         start, (by_S, by_P) = self._start, self._by_potentials
         terms = lpt_terms(self._grid, start.grown(start.field.modes).value, start.terms, start.spectral)
         potentials = [term.potential for term in terms]
-        by_weights = [
-            [self._dot(by_S, potential) for potential in potentials],
-            [
-                self._dot(by_P, self._times(potential, None if n else start.rate))
-                for n, potential in enumerate(potentials)
-            ],
-        ]
+        in_momentum = [self._times(potentials[0], start.rate), *potentials[1:]]
+        by_weights = [self._dot(by_S, part) for part in potentials], [self._dot(by_P, part) for part in in_momentum]
 
         def change(low: Start, high: Start) -> float:
             total = np.sum(np.subtract(high.weights, low.weights) * by_weights)
             more = self._times(start.field.modes.value, _difference(low.growth, high.growth))
             total += self._dot(self._by_grown.value, more)
             if low.rate and high.rate:
-                total += start.weights[1][0] * self._dot(
-                    by_P, self._times(potentials[0], _difference(low.rate, high.rate))
-                )
+                faster = self._times(potentials[0], _difference(low.rate, high.rate))
+                total += start.weights[1][0] * self._dot(by_P, faster)
             return float(total)
 
         return [change(*pair) for pair in neighbours]
@@ -88,9 +82,7 @@ def _pull_invariant(grid: Grid, potential: np.ndarray, by_invariant: np.ndarray,
         for a, b in [*zip(axes, axes, strict=True), *combinations(axes, 2)]:
             factors = [*shift, slopes[a], slopes[b]]
             component = grid.inverse(potential, factors)
-            cofactor = (
-                np.subtract(trace, component, out=component) if a == b else np.multiply(component, -2, out=component)
-            )
+            cofactor = trace - component if a == b else -2 * component
             cofactor *= weight
             total += grid.forward(cofactor, [factor.conj() for factor in factors])
     total /= len(shifts)

@@ -84,7 +84,7 @@ class Retreat:
             self._checkpoint = None
             self._gravity.release()  # LPT needs the room
             course.start.displace(state, self._threads)
-            since = max(index + 1 - math.isqrt(2 * index), 0) if self._has_restored and index > 2 else 0
+            since = index + 1 - math.isqrt(2 * index) if self._has_restored and index > 2 else 0
             if since:
                 course.advance(self._system, 0, since)
                 self._checkpoint = since, state.S.copy(), state.P.copy()
