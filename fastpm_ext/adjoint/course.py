@@ -17,7 +17,7 @@ from ..loop.passes import Pass
 from ..loop.systems import ForceEvent, OwnForce
 from ..space.lattice import lattice_positions
 from ..states.vector import StateVector
-from ..steppers.operations import Drift, Force, Kick, Stage
+from ..steppers.operations import Drift, Force, Kick, Stage, is_runge_kutta
 from ..steppers.schedule import Schedule, make_schedule
 from ..time.stages import Stepping
 from .force import ReverseGravity
@@ -111,7 +111,7 @@ def check_schedule(schedule: Schedule) -> None:
         raise ValueError("These actions open with a kick by LPT's force, which has no adjoint. Give plain stages.")
     if not isinstance(operations[-1], Stage):
         raise ValueError("These actions end within a step, and a gradient needs a whole one. Give plain stages.")
-    if any(getattr(operation, "earlier", ()) for operation in operations):
+    if is_runge_kutta(operations):
         raise ValueError(
             f"{name} draws on earlier forces, as Runge-Kutta schemes do, and so has no adjoint. Take a stepper with "
             "one force a step, such as bullfrog."

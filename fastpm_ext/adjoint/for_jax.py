@@ -11,6 +11,7 @@ from pmesh.pm import ParticleMesh
 
 from ..initial.linear import as_modes
 from ..loop.hosts import OwnSolver
+from ..space.fourier import require_mesh
 from ..steppers import Stepper
 from ..support.doubts import warn_caller
 from ..time.stages import Stepping
@@ -151,8 +152,7 @@ def _shaped(name: str, values: Array, shape: tuple[int, ...], dtype: Any) -> Arr
 
 
 def _checked_mesh(pm: ParticleMesh) -> ParticleMesh:
-    if not isinstance(pm, ParticleMesh):
-        raise TypeError(f"pm must be a pmesh.pm.ParticleMesh, such as solver.pm, not {type(pm).__name__}.")
+    require_mesh(pm)
     if pm.comm.size > 1:
         raise ValueError(
             "JAX's arrays do not span MPI ranks. Give the mesh comm=MPI.COMM_SELF for a chain on each rank, or use "

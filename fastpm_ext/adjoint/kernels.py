@@ -16,8 +16,11 @@ from ..gravity.kernels import (
     absent_from,
     block_positions,
     deliver,
+    fill_in_absent,
     find_corners,
     locate,
+    place_absent,
+    prefetch_cross,
     window_weights,
 )
 from ..parallel.jit import inlined, kernel
@@ -53,15 +56,6 @@ def _difference(mesh: np.ndarray, at: int, step: int, far: Any) -> Any:
     return add_scaled(near, far, load(mesh, at + 2 * step) - load(mesh, at - 2 * step))
 
 
-@inlined
-def _prefetch_cross(mesh: np.ndarray, corner: int, planes: int, rows: int, support: int) -> None:
-    for i in range(support):
-        for j in range(-2, support + 2):
-            prefetch(mesh, corner + i * planes + j * rows)
-        for j in (-2, -1, support, support + 1):
-            prefetch(mesh, corner + j * planes + i * rows)
-
-
 class ReverseKernels(NamedTuple):
     paint_pushes: Any
     add_slopes: Any
@@ -89,8 +83,7 @@ def reverse_kernels(support: int) -> ReverseKernels:
             x, push = block_positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch), pushes[3 * low :]
             lost += locate(x, frame, shift + centring, cell, fraction)
             find_corners(cell, len(x) // 3, layout, reach_below, corners)
-            for slot in range(*absent_from(block, absent)):
-                corners[absent.rows[slot] - low] = -(support + 2) * planes  # below every thread's planes
+            place_absent(block, absent, -(support + 2) * planes, corners)  # below every thread's planes
             for n in range(len(x) // 3):
                 wx = window_weights(support, fraction[3 * n], real)
                 wy = window_weights(support, fraction[3 * n + 1], real)
@@ -100,7 +93,7 @@ def reverse_kernels(support: int) -> ReverseKernels:
                 dz = _differenced(wz, scale_z * real(push[3 * n + 2]), far)
                 along, corner = pack(wz), corners[n]
                 lower, upper = pack((real(0), real(0), wz[0], wz[1])), pack((wz[2], wz[3], real(0), real(0)))
-                _prefetch_cross(mesh, corners[n + AHEAD], planes, rows, support)
+                prefetch_cross(mesh, corners[n + AHEAD], planes, rows, support)
                 for i in (-2, -1, support, support + 1):
                     at = corner + i * planes
                     if first * planes <= at < last * planes:
@@ -134,8 +127,7 @@ def reverse_kernels(support: int) -> ReverseKernels:
             slopes = block_positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch)
             locate(slopes, frame, shift + centring, cell, fraction)
             find_corners(cell, len(slopes) // 3, layout, reach_below, corners)
-            for slot in range(*absent_from(block, absent)):
-                corners[absent.rows[slot] - low] = 0
+            place_absent(block, absent, 0, corners)
             for n in range(len(slopes) // 3):
                 tx, ty, tz = fraction[3 * n], fraction[3 * n + 1], fraction[3 * n + 2]
                 wx, wy = window_weights(support, tx, real), window_weights(support, ty, real)
@@ -171,15 +163,14 @@ def reverse_kernels(support: int) -> ReverseKernels:
             A, push = block_positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch), pushes[3 * low :]
             locate(A, frame, shift + centring, cell, fraction)
             find_corners(cell, len(A) // 3, layout, reach_below, corners)
-            for slot in range(*absent_from(block, absent)):
-                corners[absent.rows[slot] - low] = 2 * (planes + rows + 1)  # any cell that is safe to read
+            place_absent(block, absent, 2 * (planes + rows + 1), corners)  # any cell that is safe to read
             for n in range(len(A) // 3):
                 tx, ty, tz = fraction[3 * n], fraction[3 * n + 1], fraction[3 * n + 2]
                 wx, wy = window_weights(support, tx, real), window_weights(support, ty, real)
                 sx, sy = _window_slopes(support, tx, real), _window_slopes(support, ty, real)
                 push_x, push_y = scale_x * real(push[3 * n]), scale_y * real(push[3 * n + 1])
                 push_z = scale_z * real(push[3 * n + 2])
-                _prefetch_cross(mesh, corners[n + AHEAD], planes, rows, support)
+                prefetch_cross(mesh, corners[n + AHEAD], planes, rows, support)
                 along_x = along_y = along_z = by_x = by_y = by_z = zero
                 for i in range(support):
                     for j in range(support):
@@ -198,9 +189,7 @@ def reverse_kernels(support: int) -> ReverseKernels:
                 A[3 * n + 2] = scale_z * dot(along_z, wz)
                 slopes[3 * n], slopes[3 * n + 1] = dot(by_x, wz), dot(by_y, wz)
                 slopes[3 * n + 2] = dot(by_z, pack(_window_slopes(support, tz, real)))
-            for slot in range(*absent_from(block, absent)):
-                for axis in range(3):
-                    A[3 * (absent.rows[slot] - low) + axis] = absent.results[3 * slot + axis]
+            fill_in_absent(block, absent, A)
             _add_present(slopes[: len(A)], factor, frame, block, absent, into)
             deliver(A, low, F, add, S, P, moves)
 

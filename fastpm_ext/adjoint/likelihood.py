@@ -12,6 +12,7 @@ from ..gravity.options import ForceOptions
 from ..initial.linear import as_cells
 from ..parallel.mpi import require_same, together
 from ..parallel.threads import thread_count
+from ..space.fourier import require_mesh
 from ..space.overflow import quiet_overflow, unless_overflowed
 from ..space.state import State, as_finite_floats, as_particle_array
 from ..time.background import Background
@@ -92,11 +93,8 @@ class Painting:
     def __init__(
         self, pm: ParticleMesh, X: ArrayLike, weights: ArrayLike, window: str | None, threads: int | None
     ) -> None:
-        if not isinstance(pm, ParticleMesh):
-            raise TypeError(f"pm must be a pmesh.pm.ParticleMesh, such as solver.pm, not {type(pm).__name__}.")
+        require_mesh(pm)
         with together(pm.comm):
-            if pm.ndim not in (2, 3) or pm.dtype.kind != "f":
-                raise ValueError(f"The mesh must be 2D or 3D with dtype 'f4' or 'f8', not {pm.ndim}D with {pm.dtype}.")
             X, weights = as_particle_array("X", X, pm.ndim), as_finite_floats("weights", np.multiply(weights, 1))
             if weights.shape not in ((), (len(X),)):
                 raise ValueError(f"weights must be one number or {len(X)}, one a point, not of shape {weights.shape}.")

@@ -118,6 +118,31 @@ def absent_from(block: int, absent: Absent) -> tuple[int, int]:
     return (absent.first_of_block[block], absent.first_of_block[block + 1]) if len(absent.rows) else (0, 0)
 
 
+@inlined
+def place_absent(block: int, absent: Absent, corner: int, corners: np.ndarray) -> None:
+    """Put a block's absent particles at a `corner` where they do no harm."""
+    for slot in range(*absent_from(block, absent)):
+        corners[absent.rows[slot] - block * BLOCK] = corner
+
+
+@inlined
+def fill_in_absent(block: int, absent: Absent, A: np.ndarray) -> None:
+    """Give them the forces that came back."""
+    for slot in range(*absent_from(block, absent)):
+        for axis in range(3):
+            A[3 * (absent.rows[slot] - block * BLOCK) + axis] = absent.results[3 * slot + axis]
+
+
+@inlined
+def prefetch_cross(mesh: np.ndarray, corner: int, planes: int, rows: int, support: int) -> None:
+    """The rows of a window, and those that the central difference reaches from it."""
+    for i in range(support):
+        for j in range(-2, support + 2):
+            prefetch(mesh, corner + i * planes + j * rows)
+        for j in (-2, -1, support, support + 1):
+            prefetch(mesh, corner + j * planes + i * rows)
+
+
 @kernel
 def survey(
     Q: np.ndarray, S: np.ndarray, frame: Frame, painters: np.ndarray, out: np.ndarray, start: int, stop: int
@@ -173,8 +198,7 @@ def window_kernels(support: int) -> WindowKernels:
             x = block_positions(Q, S, block * BLOCK, min((block + 1) * BLOCK, len(Q) // 3), scratch)
             lost += locate(x, frame, shift + centring, cell, fraction)
             find_corners(cell, len(x) // 3, layout, reach_below, corners)
-            for slot in range(*absent_from(block, absent)):
-                corners[absent.rows[slot] - block * BLOCK] = -support * planes  # below every thread's planes
+            place_absent(block, absent, -support * planes, corners)  # below every thread's planes
             for n in range(len(x) // 3):
                 wx = window_weights(support, fraction[3 * n], real)
                 wy = window_weights(support, fraction[3 * n + 1], real)
@@ -208,19 +232,13 @@ def window_kernels(support: int) -> WindowKernels:
             A = block_positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch)
             locate(A, frame, shift + centring, cell, fraction)
             find_corners(cell, len(A) // 3, layout, reach_below, corners)
-            for slot in range(*absent_from(block, absent)):
-                corners[absent.rows[slot] - low] = 2 * (planes + rows + 1)  # any cell that is safe to read
+            place_absent(block, absent, 2 * (planes + rows + 1), corners)  # any cell that is safe to read
             for n in range(len(A) // 3):
                 wx = window_weights(support, fraction[3 * n], real)
                 wy = window_weights(support, fraction[3 * n + 1], real)
                 wz = pack(window_weights(support, fraction[3 * n + 2], real))
                 corner = corners[n]
-                coming = corners[n + AHEAD]
-                for i in range(support):
-                    for j in range(-2, support + 2):
-                        prefetch(mesh, coming + i * planes + j * rows)
-                    for j in (-2, -1, support, support + 1):
-                        prefetch(mesh, coming + j * planes + i * rows)
+                prefetch_cross(mesh, corners[n + AHEAD], planes, rows, support)
                 along_x = _slope(mesh, corner, planes, wx, rows, wy, support, far_weight, zero)
                 along_y = _slope(mesh, corner, rows, wy, planes, wx, support, far_weight, zero)
                 below = above = zero
@@ -233,9 +251,7 @@ def window_kernels(support: int) -> WindowKernels:
                 A[3 * n] = scale_x * dot(along_x, wz)
                 A[3 * n + 1] = scale_y * dot(along_y, wz)
                 A[3 * n + 2] = scale_z * dot(along_z, wz)
-            for slot in range(*absent_from(block, absent)):
-                for axis in range(3):
-                    A[3 * (absent.rows[slot] - low) + axis] = absent.results[3 * slot + axis]
+            fill_in_absent(block, absent, A)
             deliver(A, low, F, add, S, P, moves)
 
     @kernel
@@ -253,8 +269,7 @@ def window_kernels(support: int) -> WindowKernels:
             x = block_positions(Q, S, low, min(low + BLOCK, len(Q) // 3), scratch)
             locate(x, frame, shift + centring, cell, fraction)
             find_corners(cell, len(x) // 3, layout, reach_below, corners)
-            for slot in range(*absent_from(block, absent)):
-                corners[absent.rows[slot] - low] = 0
+            place_absent(block, absent, 0, corners)
             for n in range(len(x) // 3):
                 wx = window_weights(support, fraction[3 * n], real)
                 wy = window_weights(support, fraction[3 * n + 1], real)

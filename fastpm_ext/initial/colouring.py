@@ -9,7 +9,7 @@ from pmesh.pm import ComplexField, Field, RealField
 
 from ..space.fourier import Grid
 from ..space.overflow import quiet_overflow, unless_overflowed
-from .linear import Power, as_cells, own_copy
+from .linear import Power, as_cells
 from .nongaussian import pull_quadratic_noise, quadratic_noise
 
 
@@ -31,7 +31,7 @@ class Colouring:
         pm = self.noise.pm
         gain = self.filtered(pm.create("complex", value=1)).value.real.copy()
         return replace(
-            self, noise=own_copy(self.noise), filtered=lambda modes: pm.create("complex", value=modes.value * gain)
+            self, noise=self.noise.copy(), filtered=lambda modes: pm.create("complex", value=modes.value * gain)
         )
 
     def field(self) -> ComplexField:

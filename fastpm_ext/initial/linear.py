@@ -97,10 +97,6 @@ def colour(noise: ComplexField, Pk: Power, amplitude: float = 1.0) -> ComplexFie
     return field
 
 
-def own_copy(modes: ComplexField) -> ComplexField:
-    return modes.pm.create("complex", value=modes.value)
-
-
 def checked_power(Pk: Power) -> Power:
     if not callable(Pk):
         raise TypeError(f"Pk must be a function of k in h/Mpc, such as read_power(path), not {type(Pk).__name__}.")

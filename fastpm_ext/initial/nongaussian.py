@@ -77,10 +77,8 @@ def pull_quadratic_noise(
         by_products = colour(by_result, power(-1 - 2 * outer / 3), noise.BoxSize.prod() / len(shifts)).value
         for (m, n), weight in terms.items():
             for own, other in {(m, n), (n, m)}:
-                factor, by_own = (
-                    colour(noise, power(1 - 2 * other / 3), amplitude).value,
-                    noise.pm.create("complex", value=0),
-                )
+                factor = colour(noise, power(1 - 2 * other / 3), amplitude).value
+                by_own = noise.pm.create("complex", value=0)
                 for shift in shifts:
                     there = [*grid.translation(shift), *grid.below_nyquist]
                     values = _product(grid, by_products, factor, there, weight * (1 + (m == n)))

@@ -19,6 +19,7 @@ from ..parallel.launchers import warn_of_unconnected_tasks
 from ..parallel.memory import require_memory
 from ..parallel.mpi import abort_on_uncaught_errors, together
 from ..parallel.threads import thread_count
+from ..space.fourier import require_mesh
 from ..space.shapes import SolverState, StepObject
 from ..states.vector import StateVector
 from ..steppers import Stepper, get_stepper
@@ -50,8 +51,7 @@ class SolverBase:
         neutrinos: str | LinearNeutrinos | None = None,
         threads: int | None = None,
     ) -> None:
-        if not isinstance(pm, ParticleMesh):
-            raise TypeError(f"pm must be a pmesh.pm.ParticleMesh, not {type(pm).__name__}.")
+        require_mesh(pm)
         abort_on_uncaught_errors()
         warn_of_unconnected_tasks(pm.comm)
         with together(pm.comm):
@@ -171,10 +171,6 @@ def resolution(fpm: ParticleMesh, particles: int) -> dict[str, float]:
 
 
 def check_mesh(pm: ParticleMesh, B: float) -> None:
-    if pm.ndim not in (2, 3):
-        raise ValueError(f"The mesh must be 2D or 3D, not {pm.ndim}D. In 1D, use integrate with SheetForce.")
-    if pm.dtype.kind != "f":
-        raise ValueError(f"The mesh must have dtype 'f4' or 'f8', not {pm.dtype}.")
     positive("BoxSize", pm.BoxSize.min())
     cells = pm.Nmesh * positive("B", B)
     if not np.allclose(cells, np.rint(cells)) or cells.min() < 2:

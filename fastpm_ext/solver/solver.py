@@ -12,12 +12,13 @@ from ..adjoint.course import Course, Tracing, check_schedule, check_watchers
 from ..adjoint.pull import Pull
 from ..gravity.heating import heating_doubt
 from ..gravity.options import ForceOptions
-from ..initial.linear import FieldLike, own_copy
+from ..initial.linear import FieldLike
 from ..lightcone import Lightcone
 from ..loop.fastpm_step import FastPMStep
 from ..loop.observers import AtEachStage, Observer
 from ..loop.systems import on_every_rank, overrides, prepare_state
 from ..parallel.mpi import require_same, together
+from ..space.fourier import require_mesh
 from ..space.shapes import Monitor, Particles, SolverState
 from ..space.state import require_particles
 from ..states.vector import StateVector
@@ -67,6 +68,7 @@ class Solver(Starts):
         factors. Any argument of `Solver`, or any single option of the force such as `softening`, replaces the preset's
         choice.
         """
+        require_mesh(pm)
         check_mesh(pm, B=2)
         with together(pm.comm):
             with warnings.catch_warnings():
@@ -203,7 +205,7 @@ class Solver(Starts):
             check_schedule(schedule)
         self._compare_ranks(schedule, order, spectral)
         start = self._lpt_start(linear, schedule.start, order, spectral)
-        return Course(self, self.gravity, start, stages, schedule).with_modes(own_copy(start.field.modes))
+        return Course(self, self.gravity, start, stages, schedule).with_modes(start.field.modes.copy())
 
     def _compare_ranks(self, schedule: Schedule, *more: object) -> None:
         asked = (schedule.stepper.name, self.force, schedule.stages.tobytes(), *more)

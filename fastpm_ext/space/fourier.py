@@ -11,6 +11,16 @@ from pmesh.pm import ParticleMesh
 from ..parallel.threads import over_range
 
 
+def require_mesh(pm: ParticleMesh) -> None:
+    """Refuse what is no real mesh in 2D or 3D."""
+    if not isinstance(pm, ParticleMesh):
+        raise TypeError(f"pm must be a pmesh.pm.ParticleMesh, not {type(pm).__name__}.")
+    if pm.ndim not in (2, 3):
+        raise ValueError(f"The mesh must be 2D or 3D, not {pm.ndim}D. In 1D, use integrate with SheetForce.")
+    if pm.dtype.kind != "f":
+        raise ValueError(f"The mesh must have dtype 'f4' or 'f8', not {pm.dtype}.")
+
+
 class Grid:
     """A spectrum holds the amplitudes of the modes, as pmesh's complex fields do."""
 

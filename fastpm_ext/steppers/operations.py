@@ -97,6 +97,6 @@ def spelled_out(operations: Iterable[Operation]) -> Iterator[Operation]:
             yield MeshForce(op.keep) if isinstance(op, Force) and op.mesh_only else op
 
 
-def is_runge_kutta(step: Iterable[Operation]) -> bool:
+def is_runge_kutta(step: Iterable[Operation | Stage]) -> bool:
     """Whether any of its moves draws on earlier forces."""
     return any(isinstance(op, Move) and op.earlier for op in step)
